@@ -224,7 +224,8 @@ def kernel_core(hang):
         pytest.skip("the hard limit on the size of cores is 0")
     resource.prlimit(hang.pid, resource.RLIMIT_CORE, (limit, limit))
     before = set(hang.folder.iterdir())
-    os.kill(hang.pid, signal.SIGABRT)
+    caught = int(re.search(rb"SigCgt:\s+(\w+)", Path(f"/proc/{hang.pid}/status").read_bytes())[1], 16)
+    os.kill(hang.pid, signal.SIGSYS if caught >> (signal.SIGABRT - 1) & 1 else signal.SIGABRT)  # no crash handler
     wait_for(lambda: all(thread.state in "ZX" for thread in activities(hang.pid).values()), "the core")
     (core,) = set(hang.folder.iterdir()) - before
     return core
