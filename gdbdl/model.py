@@ -1,15 +1,19 @@
-"""What a diagnosis is made of: threads, locks, waits, holds and cycles, as plain data."""
+"""What a diagnosis is made of: threads, locks, waits, holds and cycles, as plain data.
+
+Named tuples, not frozen dataclasses: those cost a tenth of a whole run to import, define and copy for 4,000 threads.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Union
 
 Mode = Literal["read", "write"]
 State = Literal["deadlocked", "orphaned", "blocked", "idle", "running"]
 Verdict = Literal["deadlock", "orphaned", "suspected", "blocked", "clear"]
 Evidence = Literal["owner", "ledger", "rehearsal", "code", "count"]
+# proven: may close a deadlock. probable: the only explanation on view. possible: one of several.
+Certainty = Literal["proven", "probable", "possible"]
 CycleClass = Literal["mutex", "rwlock", "mixed", "mutex-self", "rwlock-self", "wait"]
 Detail = Union[int, str, bool, None]
 
@@ -17,7 +21,7 @@ EXIT_STATUS: Mapping[Verdict, int] = {"deadlock": 1, "orphaned": 1, "suspected":
 
 
 class Site(NamedTuple):
-    """One frame of a backtrace, inlined or not. A tuple, since whole stacks are hashed to group them."""
+    """One frame of a backtrace, inlined or not."""
 
     pc: int  # inside the instruction: a return address less one
     module: str | None = None
@@ -41,8 +45,7 @@ def lock_id(address: int) -> str:
     return f"{address:#x}"
 
 
-@dataclass(frozen=True)
-class Lock:
+class Lock(NamedTuple):
     """Anything that a thread can wait for. The graph reads these fields, and never the primitive's bytes."""
 
     id: str
@@ -60,48 +63,48 @@ class Lock:
     lost: str | None = None  # why nobody can release it
     doubt: str | None = None  # why its state cannot be told
     shared: bool = False  # with other processes
-    details: Mapping[str, Detail] = field(default_factory=dict)
+    details: Mapping[str, Detail] = {}
     cure: str | None = None  # the usual one, for a hang through this primitive
     leaks: tuple[Stack, ...] = ()  # acquisitions in functions that can return with it held
 
 
-@dataclass(frozen=True)
-class Wait:
+class Wait(NamedTuple):
     lock: str
     mode: Mode = "write"
     timed: bool = False
     retries: bool = False  # wakes on a timer only to wait again, as for the GIL
-    behind_writer: bool = False  # a reader kept out by a writer that is itself waiting
-    stack: Stack = ()
+    next_writer: bool = False  # the one queued writer that a rwlock will admit next
+    behind_writer: bool = False  # a reader kept out by that writer
 
 
-@dataclass(frozen=True)
-class Hold:
+class Hold(NamedTuple):
     lock: str
     mode: Mode
     evidence: tuple[Evidence, ...]
-    count: int = 1
-    # proven: may close a deadlock. probable: the only explanation on view. possible: one of several.
-    certainty: Literal["proven", "probable", "possible"] = "proven"
+    depth: int = 1  # how many times over
+    certainty: Certainty = "proven"
     stack: Stack = ()  # where it was taken; empty when not known
 
 
-@dataclass(frozen=True)
-class Thread:
+class Thread(NamedTuple):
     tid: int
     pid: int
     name: str | None = None
     state: State = "idle"
     waits: Wait | None = None
     holds: tuple[Hold, ...] = ()
-    stack: Stack = ()
+    stack: Stack = ()  # empty for a thread that was not unwound
+    handler: int = 0  # how many of its frames are a signal handler running on top of the wait
     activity: str | None = None  # what a thread that waits for no lock is doing: "write() to pipe:[42]"
     progress: bool | None = None  # whether it ran between two looks at a live process
     number: int | None = None  # GDB's, inside GDB
 
+    @property
+    def wait_stack(self) -> Stack:
+        return self.stack[self.handler :]
 
-@dataclass(frozen=True)
-class Cycle:
+
+class Cycle(NamedTuple):
     """`threads[i]` waits for `locks[i]`, which the next thread round keeps from it."""
 
     kind: CycleClass
@@ -110,20 +113,22 @@ class Cycle:
     doubts: tuple[str, ...] = ()  # why it is not proven
 
 
-@dataclass(frozen=True)
-class Process:
+class Process(NamedTuple):
     pid: int
     program: str | None
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(NamedTuple):
     process: Process
     threads: Mapping[int, Thread]
     locks: Mapping[str, Lock]
+    notes: tuple[str, ...] = ()
+    gaps: tuple[str, ...] = ()  # what could not be seen, so that no all-clear can be given
+    others: tuple[Process, ...] = ()  # further processes whose threads are listed
+    # The rest is the graph's to fill in.
     verdict: Verdict = "clear"
     cycles: tuple[Cycle, ...] = ()
     suspects: tuple[Cycle, ...] = ()  # cycles that are not proven
-    doubts: tuple[str, ...] = ()  # other reasons why `clear` or `blocked` cannot be promised
-    notes: tuple[str, ...] = ()
-    others: tuple[Process, ...] = ()  # further processes whose threads are listed
+    unexplained: tuple[str, ...] = ()  # awaited locks with a holder that is not known
+    all_asleep: bool = False  # every thread sleeps, with no timeout, on what only another could signal
+    capped: bool = False  # a knot has more cycles than are listed

@@ -1,0 +1,1 @@
+"""ELF objects in a target: symbols, function bounds and unwinding."""

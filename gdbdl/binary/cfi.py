@@ -1,0 +1,273 @@
+"""DWARF call frame information: a function's bounds, and how to find its caller's registers.
+
+Only the entries that a stack leads to are decoded. pyelftools decodes them all, which takes 0.6 s for libc alone.
+"""
+
+from __future__ import annotations
+
+import struct
+from array import array
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Union
+
+_MAX_ENTRY = 1 << 20
+_SORTED_INDEX = b"\x01\x1b\x03\x3b"  # .eh_frame_hdr as every linker writes it: 32-bit offsets from its own start
+_FIXED_SIZES = {2: (2, False), 3: (4, False), 4: (8, False), 10: (2, True), 11: (4, True), 12: (8, True)}
+
+Rule = tuple[str, Union[int, bytes]]  # at, value, register, undefined, at-expression or expression; and its operand
+
+
+class Malformed(Exception):
+    pass
+
+
+class Cursor:
+    def __init__(self, data: bytes, address: int = 0, word: int = 8) -> None:
+        self.data, self.address, self.word, self.at = data, address, word, 0
+
+    def __bool__(self) -> bool:
+        return self.at < len(self.data)
+
+    def take(self, size: int) -> bytes:
+        if self.at + size > len(self.data):
+            raise Malformed
+        self.at += size
+        return self.data[self.at - size : self.at]
+
+    def fixed(self, size: int, signed: bool = False) -> int:
+        return int.from_bytes(self.take(size), "little", signed=signed)
+
+    def leb(self, signed: bool = False) -> int:
+        value = 0
+        for shift in range(0, 70, 7):
+            byte = self.take(1)[0]
+            value |= (byte & 0x7F) << shift
+            if byte < 0x80:
+                return value - (128 << shift) if signed and byte & 0x40 else value
+        raise Malformed
+
+    def encoded(self, encoding: int) -> int:
+        origin = self.address + self.at if encoding & 0x70 == 0x10 else 0
+        form = encoding & 15
+        if form in (1, 9):
+            return origin + self.leb(signed=form == 9)
+        return origin + self.fixed(*_FIXED_SIZES.get(form, (self.word, False)))
+
+
+class Cie(NamedTuple):
+    code_unit: int
+    data_unit: int
+    return_column: int
+    encoding: int
+    augmented: bool
+    is_signal_frame: bool
+    program: bytes
+
+
+class Fde(NamedTuple):
+    start: int
+    end: int
+    cie: Cie
+    program: bytes
+
+
+class Row(NamedTuple):
+    cfa: tuple[int, int] | bytes  # register and offset, or an expression
+    rules: dict[int, Rule]
+
+
+class _Source(NamedTuple):
+    """Entries sorted by the function they describe. Starts count from `origin`, and places from `base`."""
+
+    starts: Sequence[int]
+    places: Sequence[int]
+    origin: int
+    base: int
+    read: Callable[[int, int], bytes]
+    debug_bias: int | None = None  # set for .debug_frame, which links and addresses its entries differently
+
+
+class FrameTable:
+    def __init__(self, read: Callable[[int, int], bytes], word: int) -> None:
+        self._read, self._word = read, word
+        self._sources: list[_Source] = []
+        self._debug_frame: tuple[Callable[[], bytes], int] | None = None
+        self._cies: dict[tuple[bool, int], Cie] = {}
+
+    def add_indexed(self, address: int, size: int) -> None:
+        index = self._read(address, size)
+        if index.startswith(_SORTED_INDEX):
+            pairs = array("i", index[12 : len(index) - (len(index) - 12) % 8])
+            self._sources.append(_Source(pairs[::2], pairs[1::2], address, address, self._read))
+
+    def add_section(self, data: bytes, address: int, debug_bias: int | None = None) -> None:
+        """Index a section that has no index, as in a static program."""
+        source = _Source((), (), 0, address, lambda at, size: data[at - address : at - address + size], debug_bias)
+        entries, at = [], 0
+        while at + 12 <= len(data):
+            length, link, offset = struct.unpack_from("<IIi", data, at)
+            if length == 0:
+                break
+            if debug_bias is None and link:  # compilers all use the one encoding; `find` checks the result
+                entries.append((address + at + 8 + offset, at))
+            elif debug_bias is not None and link != 0xFFFFFFFF:
+                entries.append((debug_bias + int.from_bytes(data[at + 8 : at + 8 + self._word], "little"), at))
+            at += length + 4
+        entries.sort()
+        self._sources.append(source._replace(starts=[e[0] for e in entries], places=[e[1] for e in entries]))
+
+    def add_debug_frame(self, load: Callable[[], bytes], bias: int) -> None:
+        """Loaded only if an address is found nowhere else."""
+        self._debug_frame = load, bias
+
+    def find(self, pc: int) -> Fde | None:
+        for source in self._sources:
+            index = bisect_right(source.starts, pc - source.origin) - 1
+            fde = self._decode(source, source.places[index]) if index >= 0 else None
+            if fde and fde.start <= pc < fde.end:
+                return fde
+        if self._debug_frame:
+            (load, bias), self._debug_frame = self._debug_frame, None
+            self.add_section(load(), 0, bias)
+            return self.find(pc)
+        return None
+
+    def written_before(self, start: int) -> Fde | None:
+        """The entry that precedes a function's in the section. For a cold part, that is the function it came from."""
+        for source in self._sources:
+            index = bisect_right(source.starts, start - source.origin) - 1
+            if index >= 0 and source.starts[index] == start - source.origin:
+                earlier = max(filter(source.places[index].__gt__, source.places), default=None)
+                return None if earlier is None else self._decode(source, earlier)
+        return None
+
+    def _entry(self, source: _Source, address: int) -> Cursor:
+        length = int.from_bytes(source.read(address, 4), "little")
+        return Cursor(source.read(address + 4, min(length, _MAX_ENTRY)), address + 4, self._word)
+
+    def _decode(self, source: _Source, place: int) -> Fde | None:
+        try:
+            cursor = self._entry(source, source.base + place)
+            link = cursor.fixed(4)
+            key = (False, cursor.address - link) if source.debug_bias is None else (True, link)
+            if key not in self._cies:
+                self._cies[key] = _decode_cie(self._entry(source, key[1]))
+            cie = self._cies[key]
+            start = cursor.encoded(cie.encoding) + (source.debug_bias or 0)
+            size = cursor.encoded(cie.encoding & 15)
+            cursor.take(cursor.leb() if cie.augmented else 0)
+            return Fde(start, start + size, cie, cursor.data[cursor.at :])
+        except Malformed:
+            return None
+
+
+def _decode_cie(cursor: Cursor) -> Cie:
+    cursor.take(4)
+    version = cursor.fixed(1)
+    augmentation = cursor.data[cursor.at :].partition(b"\0")[0]
+    cursor.take(len(augmentation) + (3 if version >= 4 else 1))
+    code_unit, data_unit = cursor.leb(), cursor.leb(signed=True)
+    return_column = cursor.fixed(1) if version == 1 else cursor.leb()
+    encoding, augmented = 0, augmentation.startswith(b"z")
+    if augmented:
+        extra = Cursor(cursor.take(cursor.leb()), word=cursor.word)
+        for letter in augmentation.decode("latin-1"):
+            if letter == "R":
+                encoding = extra.fixed(1)
+            elif letter == "P":
+                extra.encoded(extra.fixed(1))
+            elif letter == "L":
+                extra.take(1)
+    return Cie(code_unit, data_unit, return_column, encoding, augmented, b"S" in augmentation, cursor.data[cursor.at :])
+
+
+def row_at(fde: Fde, pc: int) -> Row | None:
+    try:
+        initial = _execute(fde.cie, fde.cie.program, Row((0, 0), {}), 0)
+        return _execute(fde.cie, fde.program, initial, pc - fde.start)
+    except (Malformed, IndexError):
+        return None
+
+
+def _execute(cie: Cie, program: bytes, initial: Row, distance: int) -> Row:
+    """Run DW_CFA instructions (DWARF 5, section 6.4.2) until they describe the code `distance` bytes in."""
+    cursor, unit = Cursor(program), cie.data_unit
+    cfa, rules = initial.cfa, dict(initial.rules)
+    remembered: list[Row] = []
+    while cursor and distance >= 0:
+        code = cursor.fixed(1)
+        high, low = code >> 6, code & 63
+        register, offset = cfa if isinstance(cfa, tuple) else (0, 0)
+        if high == 1:  # advance_loc
+            distance -= low * cie.code_unit
+        elif code in (2, 3, 4):  # advance_loc1, 2, 4
+            distance -= cursor.fixed(1 << code - 2) * cie.code_unit
+        elif high == 2:  # offset
+            rules[low] = ("at", cursor.leb() * unit)
+        elif code in (5, 17, 20, 21):  # offset_extended, val_offset, and their signed forms
+            column = cursor.leb()
+            rules[column] = ("at" if code < 20 else "value", cursor.leb(signed=code in (17, 21)) * unit)
+        elif high == 3 or code == 6:  # restore
+            column = low if high else cursor.leb()
+            rules[column] = initial.rules.get(column, ("register", column))
+        elif code in (7, 8, 9):  # undefined, same_value, register
+            column = cursor.leb()
+            rules[column] = ("undefined", 0) if code == 7 else ("register", cursor.leb() if code == 9 else column)
+        elif code == 10:
+            remembered.append(Row(cfa, dict(rules)))
+        elif code == 11:
+            cfa, rules = remembered.pop()
+        elif code in (12, 18):  # def_cfa
+            cfa = (cursor.leb(), cursor.leb() if code == 12 else cursor.leb(signed=True) * unit)
+        elif code == 13:
+            cfa = (cursor.leb(), offset)
+        elif code in (14, 19):  # def_cfa_offset
+            cfa = (register, cursor.leb() if code == 14 else cursor.leb(signed=True) * unit)
+        elif code == 15:
+            cfa = cursor.take(cursor.leb())
+        elif code in (16, 22):  # expression, val_expression
+            column = cursor.leb()
+            rules[column] = ("at-expression" if code == 16 else "expression", cursor.take(cursor.leb()))
+        elif code == 46:  # GNU_args_size
+            cursor.leb()
+        elif code not in (0, 45):  # nop, AARCH64_negate_ra_state
+            raise Malformed
+    return Row(cfa, rules)
+
+
+_BINARY: dict[int, Callable[[int, int], int]] = {
+    0x1A: lambda a, b: a & b,
+    0x1C: lambda a, b: a - b,
+    0x22: lambda a, b: a + b,
+    0x24: lambda a, b: a << (b & 63),
+    0x2A: lambda a, b: int(a >= b),
+}
+
+
+def evaluate(
+    expression: bytes, stack: list[int], register: Callable[[int], int | None], load: Callable[[int], int | None]
+) -> int | None:
+    """The few DW_OP operations that PLT stubs, realigned stacks and signal frames use."""
+    cursor = Cursor(expression[:256])
+    try:
+        while cursor:
+            code = cursor.fixed(1)
+            value: int | None
+            if 0x30 <= code <= 0x4F:  # lit
+                value = code - 0x30
+            elif 0x70 <= code <= 0x8F:  # breg
+                base = register(code - 0x70)
+                value = None if base is None else base + cursor.leb(signed=True)
+            elif code == 0x06:
+                value = load(stack.pop())
+            elif code == 0x23:  # plus_uconst
+                value = stack.pop() + cursor.leb()
+            else:
+                value = _BINARY[code](stack.pop(-2), stack.pop())
+            if value is None:
+                return None
+            stack.append(value)
+        return stack[-1]
+    except (Malformed, IndexError, KeyError):
+        return None

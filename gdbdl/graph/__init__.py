@@ -1,0 +1,1 @@
+"""The lock allocation graph, its cycles and the verdict."""

@@ -1,0 +1,1 @@
+"""Processes and core files, read with no debugger."""

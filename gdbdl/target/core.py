@@ -1,0 +1,195 @@
+"""A core file from the kernel, gcore or `gdbdl capture`. Only its headers and notes are read whole."""
+
+from __future__ import annotations
+
+import os
+import struct
+from bisect import bisect_right
+from collections.abc import Callable
+
+from gdbdl.arch import Arch
+from gdbdl.binary import elf
+from gdbdl.errors import GdbdlError
+from gdbdl.memory import Memory
+from gdbdl.target.snapshot import (
+    DELETED,
+    MAX_THREADS,
+    Region,
+    Registers,
+    Snapshot,
+    Syscall,
+    Task,
+    stopped_syscall,
+)
+
+NT_PRSTATUS, NT_PRPSINFO, NT_AUXV, NT_FILE, NT_ARM_TLS, NT_386_TLS = 1, 3, 6, 0x46494C45, 0x401, 0x200
+CAPTURE_OWNER = b"GDBDL"
+AT_PHDR, AT_SYSINFO_EHDR = 3, 33
+# By word size: the offsets of pr_sighold, pr_pid and pr_reg in prstatus, and of pr_pid in prpsinfo.
+PRSTATUS = {8: (24, 32, 112), 4: (20, 24, 72)}
+PRPSINFO_PID = {8: 24, 4: 12}
+
+MAX_NOTES = 512 << 20  # with AMX state the kernel writes 12 KB for each thread
+
+
+def file_memory(descriptor: int) -> Memory:
+    size = os.fstat(descriptor).st_size
+    return Memory(lambda at, wanted: os.pread(descriptor, min(wanted, size - at), at) if at < size else None)
+
+
+class CoreSnapshot(Snapshot):
+    def __init__(self, descriptor: int, name: str) -> None:
+        self._file = file = file_memory(descriptor)
+        start = file.read_some(0, 64)
+        header = elf.parse_header(start)
+        if not start.startswith(elf.MAGIC) or len(start) < 64 or (header and header.type != elf.ET_CORE):
+            raise GdbdlError(f"{name} is not a core file", "Give a core, or `gdbdl attach PID` for a live process.")
+        arch = elf.arch_of(start)
+        assert header
+        segments = elf.segments(file, header)
+        self._loads = sorted((s for s in segments if s.type == elf.PT_LOAD and s.size), key=lambda s: s.address)
+        self._load_starts = [segment.address for segment in self._loads]
+        self._statuses: dict[int, bytes] = {}
+        self._thread_pointers: dict[int, int] = {}
+        self.saved_registers: dict[int, Registers] = {}  # a capture's, which may be partial
+
+        notes, complete = self._read_notes(arch, [s for s in segments if s.type == elf.PT_NOTE], name)
+        if not self._statuses:
+            raise GdbdlError(f"{name} lists no threads: it is cut short or damaged", "Take another core.")
+        info = notes.get(NT_PRPSINFO, b"")[PRPSINFO_PID[arch.word] :]
+        pid = int.from_bytes(info[:4], "little") or min(self._statuses)
+        regions = _regions(self._loads, _mapped_files(notes.get(NT_FILE, b""), arch.word))
+        super().__init__(arch, pid, Memory(self._fetch, arch.word), regions)
+        self.auxv = notes.get(NT_AUXV, b"")
+        self.facts[f"parent {pid}"] = int.from_bytes(info[4:8], "little")
+        program = self.region_at(self.auxiliary(AT_PHDR) or 0)
+        self.program = (program and program.path.removesuffix(DELETED)) or elf.string_at(info[16:32] + b"\0", 0) or None
+
+        if -1 in notes:
+            from gdbdl.target.capture_note import restore
+
+            restore(self, notes[-1], name)
+        else:
+            self.read_tasks(None)
+            self._find_inner_tids()
+        if not complete:
+            self.all_threads_seen = False
+            self.gaps.append("The core's notes are cut short or damaged, so threads may be missing.")
+        if any(s.file_size and s.offset + s.file_size > os.fstat(descriptor).st_size for s in self._loads):
+            self.notes.append("The core is truncated. Raise `ulimit -c`, or systemd-coredump's size limits.")
+
+    def _read_notes(self, arch: Arch, segments: list[elf.Segment], name: str) -> tuple[dict[int, bytes], bool]:
+        """The process-wide notes by type, a capture's under -1, and whether all were there to the last byte."""
+        if sum(segment.file_size for segment in segments) > MAX_NOTES:
+            raise GdbdlError(f"{name} has over {MAX_NOTES >> 20} MB of notes, which is gdbdl's limit", "Is it damaged?")
+        _, pid_at, registers_at = PRSTATUS[arch.word]
+        found: dict[int, bytes] = {}
+        complete, tid = True, 0
+        for segment in segments:
+            used = 0
+            for owner, kind, data in elf.notes(self._file.read_some(segment.offset, segment.file_size)):
+                used += 12 + (len(owner) + 4 & ~3) + (len(data) + 3 & ~3)
+                if kind == NT_PRSTATUS and owner == b"CORE":
+                    tid = int.from_bytes(data[pid_at : pid_at + 4], "little")
+                    if len(data) < registers_at + len(arch.gregset) * arch.word or tid in self._statuses:
+                        complete = False
+                    else:
+                        self._statuses[tid] = data
+                elif kind == NT_ARM_TLS:
+                    self._thread_pointers[tid] = int.from_bytes(data[:8], "little")
+                elif kind == NT_386_TLS:
+                    self._thread_pointers[tid] = int.from_bytes(data[4:8], "little")
+                elif owner == CAPTURE_OWNER:
+                    found[-1] = data
+                elif owner == b"CORE":
+                    found[kind] = data
+            complete = complete and used + 12 > segment.file_size
+        if len(self._statuses) > MAX_THREADS:
+            raise GdbdlError(f"{name} has more than {MAX_THREADS} threads, which is gdbdl's limit")
+        return found, complete
+
+    def read_tasks(self, code: Memory | None) -> None:
+        """Work out what each thread was doing. Some processors need the code for that, which a core leaves out."""
+        arch = self.arch
+        if self.saved_registers:
+            return
+        unpack = _register_unpacker(arch)
+        place = {name: index for index, name in enumerate(arch.gregset)}
+        telling = [place[name] for name in (arch.syscall_number, arch.result, arch.pc, *arch.syscall_arguments)]
+        calls: dict[tuple[int, ...], Syscall | None] = {}
+        for tid in sorted(self._statuses):
+            values = unpack(self._statuses[tid], PRSTATUS[arch.word][2])
+            key = tuple([values[index] for index in telling])
+            if key not in calls:
+                calls[key] = stopped_syscall(arch, dict(zip(arch.gregset, values)), code)
+            self.tasks[tid] = Task(tid, None, calls[key], values[place[arch.sp]], values[place[arch.pc]])
+
+    def _find_inner_tids(self) -> None:
+        """gcore, run outside a container, records TIDs that no lock uses. glibc's own record has the right ones."""
+        if not self.arch.pthread_at_thread_pointer:
+            return
+
+        def recorded(tid: int) -> int | None:
+            pointer = self.known_registers(tid).get(self.arch.thread_pointer, 0)
+            is_pthread = pointer and self.memory.pointer(pointer + 2 * self.arch.word) == pointer
+            return self.memory.integer(pointer + self.arch.pthread_tid, 4) if is_pthread else None
+
+        if all(recorded(tid) not in (tid, None, 0) for tid in list(self.tasks)[:4]):
+            inner = {tid: recorded(tid) or tid for tid in self.tasks}
+            if len(set(inner.values())) == len(inner) and max(inner.values()) <= 1 << 22:
+                self.inner_tids = inner
+
+    def known_registers(self, tid: int) -> Registers:
+        if self.saved_registers:
+            return self.saved_registers.get(tid, {})
+        arch = self.arch
+        registers = dict(zip(arch.gregset, _register_unpacker(arch)(self._statuses[tid], PRSTATUS[arch.word][2])))
+        if tid in self._thread_pointers:
+            registers[arch.thread_pointer] = self._thread_pointers[tid]
+        return registers
+
+    def fact(self, question: str, subject: int) -> object:
+        if question == "blocked signals" and not self.saved_registers:
+            at = PRSTATUS[self.arch.word][0]
+            return int.from_bytes(self._statuses[subject][at : at + self.arch.word], "little") or None  # gcore: 0
+        return super().fact(question, subject)
+
+    def _fetch(self, address: int, size: int) -> bytes | None:
+        index = bisect_right(self._load_starts, address) - 1
+        if index < 0:
+            return None
+        segment = self._loads[index]
+        inside = address - segment.address
+        if inside >= segment.file_size:
+            return None
+        return self._file.fetch(segment.offset + inside, min(size, segment.file_size - inside))
+
+
+def _register_unpacker(arch: Arch) -> Callable[[bytes, int], tuple[int, ...]]:
+    return struct.Struct(f"<{len(arch.gregset)}{'Q' if arch.word == 8 else 'I'}").unpack_from
+
+
+def _mapped_files(note: bytes, word: int) -> list[Region]:
+    letter = "Q" if word == 8 else "I"
+    if len(note) < 2 * word:
+        return []
+    count, unit = struct.unpack_from(f"<2{letter}", note)
+    names_at = (2 + 3 * count) * word
+    if names_at > len(note):
+        return []
+    spans = struct.iter_unpack(f"<3{letter}", note[2 * word : names_at])
+    names = note[names_at:].split(b"\0", count)
+    return [
+        Region(start, end, os.fsdecode(name).replace("\\012", "\n"), page * unit)
+        for (start, end, page), name in zip(spans, names)
+    ]
+
+
+def _regions(loads: list[elf.Segment], files: list[Region]) -> list[Region]:
+    named = {region.start for region in files}
+    anonymous = [
+        Region(load.address, load.address + load.size, "", 0, "rw-p" if load.flags & elf.PF_W else "r--p")
+        for load in loads
+        if load.flags and load.address not in named
+    ]
+    return files + anonymous

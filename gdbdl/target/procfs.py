@@ -1,0 +1,165 @@
+"""Readers for /proc. None of them disturbs the process."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from gdbdl.arch import Arch
+from gdbdl.target.snapshot import Region, Syscall, Task, syscall_name
+
+_MAX_PROCESSES_SEARCHED = 4096
+
+
+def read(path: str) -> bytes:
+    """A whole file, or nothing if its thread has gone or it may not be read."""
+    try:
+        with open(path, "rb") as file:
+            return file.read()
+    except OSError:
+        return b""
+
+
+def status(pid: int, tid: int | None = None) -> dict[str, str]:
+    text = os.fsdecode(read(f"/proc/{pid}/status" if tid is None else f"/proc/{pid}/task/{tid}/status"))
+    return {key: value.strip() for key, _, value in (line.partition(":") for line in text.split("\n"))}
+
+
+def thread_ids(pid: int) -> list[int]:
+    try:
+        return [int(name) for name in os.listdir(f"/proc/{pid}/task")]
+    except OSError:
+        return []
+
+
+def regions(tid: int) -> list[Region]:
+    """The mappings, less guard pages: each thread has one, and nothing can lie in it."""
+    found = []
+    for line in os.fsdecode(read(f"/proc/{tid}/maps")).split("\n")[:-1]:
+        span, permissions, rest = line.split(" ", 2)
+        if permissions == "---p":
+            continue
+        start, _, end = span.partition("-")
+        if rest == "00000000 00:00 0 ":
+            found.append(Region(int(start, 16), int(end, 16), "", 0, permissions))
+            continue
+        offset, device, inode, *name = rest.split(None, 3)
+        path = name[0].replace("\\012", "\n") if name else ""
+        found.append(Region(int(start, 16), int(end, 16), path, int(offset, 16), permissions, f"{device} {inode}"))
+    return found
+
+
+def tasks(arch: Arch, pid: int, tids: Iterable[int], names: bool = True) -> Iterator[Task]:
+    """What each thread is doing, leaving out those that have exited. Raises PermissionError if that is kept secret."""
+    # The hot loop of an attach: raw descriptors, and one parse for all threads that sleep in the same call.
+    calls: dict[bytes, Syscall | None] = {}
+    try:
+        folder = os.open(f"/proc/{pid}/task", os.O_RDONLY | os.O_DIRECTORY)
+    except (FileNotFoundError, ProcessLookupError):
+        return
+    try:
+        for tid in tids:
+            try:
+                line = _read_line(folder, b"%d/syscall" % tid)
+                name = _read_line(folder, b"%d/comm" % tid)[:-1].decode(errors="backslashreplace") if names else None
+            except (FileNotFoundError, ProcessLookupError):
+                continue
+            if line.startswith(b"running"):
+                yield Task(tid, name, None)
+                continue
+            call, sp, pc = line.rsplit(None, 2)
+            if sp == pc == b"0x0":
+                continue  # a zombie, or a worker of the kernel's
+            if call not in calls:
+                calls[call] = _parse_syscall(arch, call)
+            yield Task(tid, name, calls[call], int(sp, 16), int(pc, 16))
+    finally:
+        os.close(folder)
+
+
+def _read_line(folder: int, name: bytes) -> bytes:
+    descriptor = os.open(name, os.O_RDONLY, dir_fd=folder)
+    try:
+        return os.read(descriptor, 256)
+    finally:
+        os.close(descriptor)
+
+
+def _parse_syscall(arch: Arch, text: bytes) -> Syscall | None:
+    number, *arguments = text.split()
+    if not arguments:
+        return None
+    return Syscall(syscall_name(arch, int(number)), tuple(int(argument, 16) for argument in arguments))
+
+
+def switches(pid: int, tid: int) -> tuple[int, int] | None:
+    """How often a thread has left the processor: by itself, and by force. It cannot run and sleep again unseen."""
+    fields = status(pid, tid)
+    if "voluntary_ctxt_switches" not in fields:
+        return None
+    return int(fields["voluntary_ctxt_switches"]), int(fields["nonvoluntary_ctxt_switches"])
+
+
+def inner_tid(pid: int, tid: int) -> int:
+    """A thread's id inside its own PID namespace."""
+    return int(status(pid, tid).get("NSpid", str(tid)).split()[-1])
+
+
+def _descriptor(tid: int, number: int) -> str | None:
+    with suppress(OSError):
+        return os.readlink(f"/proc/{tid}/fd/{number}")
+    return None
+
+
+def _process_of(_: int, tid: int) -> int | None:
+    fields = status(tid)
+    return int(fields["Tgid"]) if "Tgid" in fields and not fields["State"].startswith("Z") else None
+
+
+def _blocked_signals(_: int, tid: int) -> int | None:
+    mask = status(tid).get("SigBlk")
+    return int(mask, 16) if mask else None
+
+
+def _file_lock(pid: int, tid: int) -> list[Any] | None:
+    """For a thread asleep in flock or fcntl: the file's identity, and the processes whose locks are in its way."""
+    try:
+        descriptor = int(read(f"/proc/{tid}/syscall").split()[1], 16)
+        inode = str(os.stat(f"/proc/{tid}/fd/{descriptor}").st_ino)
+    except (OSError, IndexError, ValueError):
+        return None
+    # Each waiter is listed, after an arrow, under the number of the lock that it waits for.
+    rows = [line.split() for line in read("/proc/locks").decode().splitlines()]
+    rows = [row for row in rows if row[-3].rpartition(":")[2] == inode]
+    tgid = str(_process_of(pid, tid))
+    awaited = {row[0] for row in rows if row[1] == "->" and row[-4] in (tgid, "-1")}
+    blockers = [row for row in rows if row[1] != "->" and row[0] in awaited]
+    if len(blockers) != 1:
+        return None  # gone already, or its threads wait for several ranges and the kernel does not say which
+    kind, holder, identity, first = blockers[0][1], int(blockers[0][-4]), blockers[0][-3], blockers[0][-2]
+    # These two belong to an open file, which any process that inherited it can release.
+    holders = [holder] if kind == "POSIX" else _sharers(inode, kind, first) or [holder]
+    return [f"{identity}+{first}", [holder for holder in holders if holder > 0]]
+
+
+def _sharers(inode: str, kind: str, first: str) -> list[int]:
+    found = set()
+    for pid in [int(name) for name in os.listdir("/proc") if name.isdigit()][:_MAX_PROCESSES_SEARCHED]:
+        with suppress(OSError):
+            for number in os.listdir(f"/proc/{pid}/fdinfo")[:1024]:
+                for line in read(f"/proc/{pid}/fdinfo/{number}").decode(errors="replace").splitlines():
+                    if line.startswith("lock:") and kind in line and f":{inode} {first} " in line:
+                        found.add(pid)
+    return sorted(found)
+
+
+# Each takes a live thread of the process and the question's subject, and answers with what JSON can hold.
+FACTS: dict[str, Callable[[int, int], Any]] = {
+    "descriptor": _descriptor,
+    "process of": _process_of,
+    "blocked signals": _blocked_signals,
+    "file lock": _file_lock,
+    "parent": lambda tid, _: int(status(tid).get("PPid", 0)),
+}

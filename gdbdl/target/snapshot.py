@@ -1,0 +1,143 @@
+"""What the analysis sees of a process, whether it is live, a core or GDB's inferior."""
+
+from __future__ import annotations
+
+import os
+import stat
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from gdbdl.arch import Arch
+from gdbdl.memory import Memory
+
+Registers = Mapping[str, int]
+
+MAX_THREADS = 200_000
+DELETED = " (deleted)"
+_RESTART_CODES = (-512, -513, -514, -516)  # ERESTARTSYS and its kin: the call was asleep, and will go on
+_EINTR = -4
+
+
+class Region(NamedTuple):
+    start: int
+    end: int
+    path: str = ""  # a file, a name such as "[heap]", or nothing
+    offset: int = 0
+    permissions: str = ""  # as in /proc/PID/maps, where known
+    inode: str = ""  # "device inode", where known
+
+
+class Syscall(NamedTuple):
+    name: str
+    arguments: tuple[int, ...]
+
+
+class Task(NamedTuple):
+    """A thread as the kernel shows it."""
+
+    tid: int
+    name: str | None
+    syscall: Syscall | None  # the call that it sleeps in; None while it runs
+    sp: int = 0
+    pc: int = 0
+
+
+class Snapshot:
+    """One look at a process. Subclasses fill in the attributes, and say how to get registers and files."""
+
+    live = False  # it moves while it is read
+
+    def __init__(self, arch: Arch, pid: int, memory: Memory, regions: Sequence[Region]) -> None:
+        self.arch = arch
+        self.pid = pid
+        self.memory = memory
+        self.regions = sorted(regions)
+        self._starts = [region.start for region in self.regions]
+        self.tasks: dict[int, Task] = {}
+        self.program: str | None = None
+        self.auxv = b""
+        self.inner_tids: dict[int, int] = {}  # as the process sees them, where a PID namespace makes them differ
+        self.numbers: dict[int, int] = {}  # GDB's thread numbers
+        self.notes: list[str] = []
+        self.gaps: list[str] = []  # what is missing that could hide a deadlock
+        self.all_threads_seen = True
+        self.roots: list[str] = []  # where its file names start from, if not here
+        self.facts: dict[str, Any] = {}  # answers that only /proc has; a capture carries them along
+
+    def region_at(self, address: int) -> Region | None:
+        index = bisect_right(self._starts, address) - 1
+        return self.regions[index] if index >= 0 and address < self.regions[index].end else None
+
+    def known_registers(self, tid: int) -> Registers:
+        """Those that can be had without disturbing the thread."""
+        raise NotImplementedError
+
+    def registers(self, tid: int, insist: bool = False) -> Registers:
+        """All of them, unless that means breaking into a system call that minds, and `insist` is not set."""
+        return self.known_registers(tid)
+
+    def files_for(self, region: Region) -> Iterator[str]:
+        """Paths at which the file behind a region may be found, best first."""
+        yield region.path.removesuffix(DELETED)
+
+    def fact(self, question: str, subject: int) -> Any:
+        """See `procfs.FACTS` for the questions. None where there is no answer."""
+        return self.facts.get(f"{question} {subject}")
+
+    def auxiliary(self, tag: int) -> int | None:
+        word = self.arch.word
+        values = [int.from_bytes(self.auxv[at : at + word], "little") for at in range(0, len(self.auxv), word)]
+        return dict(zip(values[::2], values[1::2])).get(tag)
+
+
+def open_regular(path: str) -> int | None:
+    """A descriptor for a regular file. The target chose the path, and opening a device or a FIFO can have effects."""
+    try:
+        if stat.S_ISREG(os.stat(path).st_mode):
+            return os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
+    except (OSError, ValueError):
+        pass
+    return None
+
+
+def signed(value: int, size: int) -> int:
+    value &= (1 << 8 * size) - 1
+    return value - (1 << 8 * size) if value >> (8 * size - 1) else value
+
+
+def syscall_name(arch: Arch, number: int) -> str:
+    return arch.syscalls.get(number) or f"system call {number}"
+
+
+def stopped_syscall(arch: Arch, registers: Registers, code: Memory | None) -> Syscall | None:
+    """The call that a stopped thread was asleep in, or None if it was running or has been woken."""
+    arguments = tuple(registers.get(name, 0) for name in arch.syscall_arguments)
+    number = signed(registers.get(arch.syscall_number, -1), arch.word)
+    result = signed(registers.get(arch.result, 0), arch.word)
+    if arch.link is None:
+        asleep = number >= 0 and (result in _RESTART_CODES or result == _EINTR)
+        # A write that got part of the way returns a count when the stop breaks into it.
+        name = syscall_name(arch, number)
+        asleep = asleep or (name in ("write", "sendto") and 0 < result < arguments[2])
+        return Syscall(name, arguments) if asleep else None
+    # The kernel has already rewound the call: pc is on the instruction, and the first argument is back.
+    size, pc = len(arch.syscall_instruction), registers.get(arch.pc, 0)
+    here = code.read(pc, size) if code else None
+    if here == arch.syscall_instruction or (here is None and number in arch.syscalls):
+        return Syscall(syscall_name(arch, number), arguments)
+    if code and result == _EINTR and code.read(pc - size, size) == arch.syscall_instruction:
+        return Syscall(syscall_name(arch, number), (0, *arguments[1:]))
+    return None
+
+
+def interrupted_syscall(arch: Arch, registers: Registers, code: Memory) -> Syscall | None:
+    """The call beneath a signal handler, from the context that the kernel saved. Its number may be lost."""
+    size, pc = len(arch.syscall_instruction), registers.get(arch.pc, 0)
+    arguments = tuple(registers.get(name, 0) for name in arch.syscall_arguments)
+    result = registers.get(arch.result, 0)
+    if code.read(pc, size) == arch.syscall_instruction:
+        return Syscall(syscall_name(arch, registers.get(arch.syscall_number, result)), arguments)
+    if signed(result, arch.word) == _EINTR and code.read(pc - size, size) == arch.syscall_instruction:
+        return Syscall("restart_syscall", arguments)
+    return None
