@@ -92,13 +92,17 @@ def compile_command(source, setting):
     return [path, *standard, *flags.split(), "-w", "-pthread", str(source), "-ldl"]
 
 
+def with_headers(source):
+    text = source.read_text()
+    headers = (source.parent / name for name in re.findall(r'#include "(.+?)"', text))
+    return text + "".join(with_headers(path) for path in headers if path.exists())
+
+
 def build(source, setting="O2", flags=(), cache=CACHE):
     """Compile a C, C++ or Rust file, once for all tests and workers, and return the program's path."""
     source = Path(source).resolve()
     command = [*compile_command(source, setting), *map(str, flags)]
-    text = source.read_text()
-    headers = [source.parent / name for name in re.findall(r'#include "(.+?)"', text)]
-    inputs = [command, os.stat(command[0]).st_mtime, text, [path.read_text() for path in headers if path.exists()]]
+    inputs = [command, os.stat(command[0]).st_mtime, with_headers(source)]
     folder = Path(cache) / hashlib.sha256(repr(inputs).encode()).hexdigest()[:16]
     folder.mkdir(parents=True, exist_ok=True)
     program = folder / (f"{source.stem}.so" if "-shared" in command else source.stem)
@@ -116,7 +120,7 @@ def command_for(source, setting="O2", flags=(), cache=CACHE):
     """The command that runs a sample. One that mentions PLUGIN is also built as a library, its first argument."""
     source = Path(source)
     if source.suffix == ".py":
-        return [needs("/usr/bin/python3", "python3"), str(source)]
+        return [needs("/usr/bin/python3", "python3"), str(source.resolve())]
     argv = [str(build(source, setting, flags, cache))]
     if "PLUGIN" in source.read_text():
         argv.append(str(build(source, setting, [*flags, "-DPLUGIN", "-shared", "-fPIC"], cache)))
