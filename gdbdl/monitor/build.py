@@ -1,0 +1,56 @@
+"""Compiles the two libraries. setup.py runs this file by its path, so it imports nothing from gdbdl.
+
+Run it as a script to build them in place: after a change to the C files, or once a compiler is installed.
+"""
+
+from __future__ import annotations
+
+import os
+import platform
+import shlex
+import subprocess
+from pathlib import Path
+
+SOURCES = Path(__file__).resolve().parent
+PLAIN, RECORDING = "libgdbdl.so", "libgdbdl-orders.so"
+
+FLAGS = (
+    *("-std=gnu11", "-O2", "-g", "-Wall", "-Wextra", "-shared", "-fPIC", "-pthread"),
+    "-fvisibility=hidden",
+    "-fno-plt",
+    "-ftls-model=initial-exec",  # the general model can call malloc
+    "-fasynchronous-unwind-tables",  # cancellation and the analysis both unwind through the library
+    "-Wl,-z,now",  # lazy binding would enter the loader from a signal handler
+    "-Wl,-z,initfirst",  # see real.c
+    "-Wl,-z,nodelete",
+    f"-fdebug-prefix-map={SOURCES}=gdbdl/monitor",
+)
+
+
+def compile_command(output: Path, orders: bool) -> list[str]:
+    """The command for one library, to be run in SOURCES. It honours CC, CFLAGS and LDFLAGS."""
+    sources = [path.name for path in sorted(SOURCES.glob("*.c")) if orders or not path.name.startswith("orders")]
+    return [
+        *shlex.split(os.environ.get("CC", "cc")),
+        *shlex.split(os.environ.get("CFLAGS", "")),
+        *FLAGS,
+        *(["-DGDBDL_ORDERS"] if orders else []),
+        *(["-Wl,--version-script=versions.map"] if platform.machine() == "x86_64" else []),
+        *sources,
+        *shlex.split(os.environ.get("LDFLAGS", "")),
+        *("-ldl", "-o", str(output)),
+    ]
+
+
+def build_libraries(folder: Path) -> None:
+    """Raises OSError if there is no compiler, and CalledProcessError if it fails."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in (PLAIN, RECORDING):
+        # Renamed into place, since a program may be starting with the old one.
+        partial = folder.resolve() / f"{os.getpid()}-{name}"
+        subprocess.run(compile_command(partial, orders=name == RECORDING), cwd=SOURCES, check=True)
+        partial.replace(folder / name)
+
+
+if __name__ == "__main__":
+    build_libraries(SOURCES)

@@ -1,0 +1,196 @@
+/* The functions that the program calls. Each passes its arguments on, returns what it is given, and keeps the
+ * ledger in step: a hold is added after the lock is taken and removed before it is released. */
+#define _GNU_SOURCE
+#include <errno.h>
+#include <unistd.h>
+
+#include "callers.h"
+#include "holds.h"
+#include "real.h"
+
+#define MUTEX 0
+#define WRITE LOCK_RWLOCK
+#define READ (LOCK_RWLOCK | LOCK_READ)
+#define HOLD_BITS (LOCK_RWLOCK | LOCK_READ)
+
+/* Where the interposed function was called from. A macro, since it must be expanded in that very function. */
+struct origin {
+    const uintptr_t *frame;
+    uintptr_t pc;
+};
+#define ORIGIN ((struct origin){__builtin_frame_address(0), (uintptr_t)__builtin_return_address(0)})
+
+/* A robust mutex whose owner died is taken all the same. */
+INLINE bool is_taken(int result) {
+    return likely(result == 0) || result == EOWNERDEAD;
+}
+
+static COLD void record_slowly(void *lock, unsigned how, struct origin origin) {
+    struct record *record = own_record ? own_record : claim_record();
+    struct hold hold = {.lock = (uintptr_t)lock, .how = how & HOLD_BITS, .count = 1};
+    find_callers(&hold.callers, origin.frame, origin.pc);
+    if (record)
+        add_hold(record, &hold);
+    HOOK(acquired(lock, how, &hold.callers));
+}
+
+INLINE void record_hold(void *lock, unsigned how, struct origin origin) {
+    struct record *record = own_record;
+    uint32_t depth = likely(record) ? record->depth : CROWDED;
+    if (!likely(depth < CROWDED)) {
+        record_slowly(lock, how, origin);
+        return;
+    }
+    struct hold *hold = reserve_hold(record, depth);
+    hold->how = how & HOLD_BITS;
+    hold->count = 1;
+    find_callers(&hold->callers, origin.frame, origin.pc);
+    publish_hold(hold, (uintptr_t)lock);
+    HOOK(acquired(lock, how, &hold->callers));
+}
+
+#define ACQUIRE(name, how, parameters, ...)  \
+    EXPORT int name parameters {             \
+        if (!likely(real.name) && !start())  \
+            return 0;                        \
+        int result = real.name(__VA_ARGS__); \
+        if (is_taken(result))                \
+            record_hold(lock, how, ORIGIN);  \
+        return result;                       \
+    }
+
+ACQUIRE(pthread_mutex_lock, MUTEX, (mutex *lock), lock)
+ACQUIRE(pthread_mutex_trylock, MUTEX | LOCK_TRY, (mutex *lock), lock)
+ACQUIRE(pthread_mutex_timedlock, MUTEX | LOCK_TIMED, (mutex *lock, deadline until), lock, until)
+ACQUIRE(pthread_mutex_clocklock, MUTEX | LOCK_TIMED, (mutex *lock, clockid_t id, deadline until), lock, id, until)
+ACQUIRE(pthread_rwlock_rdlock, READ, (rwlock *lock), lock)
+ACQUIRE(pthread_rwlock_tryrdlock, READ | LOCK_TRY, (rwlock *lock), lock)
+ACQUIRE(pthread_rwlock_timedrdlock, READ | LOCK_TIMED, (rwlock *lock, deadline until), lock, until)
+ACQUIRE(pthread_rwlock_clockrdlock, READ | LOCK_TIMED, (rwlock *lock, clockid_t id, deadline until), lock, id, until)
+ACQUIRE(pthread_rwlock_wrlock, WRITE, (rwlock *lock), lock)
+ACQUIRE(pthread_rwlock_trywrlock, WRITE | LOCK_TRY, (rwlock *lock), lock)
+ACQUIRE(pthread_rwlock_timedwrlock, WRITE | LOCK_TIMED, (rwlock *lock, deadline until), lock, until)
+ACQUIRE(pthread_rwlock_clockwrlock, WRITE | LOCK_TIMED, (rwlock *lock, clockid_t id, deadline until), lock, id, until)
+ACQUIRE(mtx_lock, MUTEX, (mutex *lock), lock)
+ACQUIRE(mtx_trylock, MUTEX | LOCK_TRY, (mutex *lock), lock)
+ACQUIRE(mtx_timedlock, MUTEX | LOCK_TIMED, (mutex *lock, deadline until), lock, until)
+
+#define RELEASE(name, type)                                                   \
+    static __attribute__((noinline)) int name##_slowly(type *lock) {          \
+        if (!start())                                                         \
+            return 0;                                                         \
+        struct hold removed;                                                  \
+        bool matched = own_record && remove_hold(own_record, lock, &removed); \
+        int result = real.name(lock);                                         \
+        if (!matched && result == 0)                                          \
+            note_unmatched_release(own_record, lock);                         \
+        return result;                                                        \
+    }                                                                         \
+    EXPORT int name(type *lock) {                                             \
+        HOOK(releasing(lock));                                                \
+        if (likely(own_record && pop_hold(own_record, lock)))                 \
+            return real.name(lock);                                           \
+        return name##_slowly(lock);                                           \
+    }
+
+RELEASE(pthread_mutex_unlock, mutex)
+RELEASE(pthread_rwlock_unlock, rwlock)
+RELEASE(mtx_unlock, mutex)
+
+/* The address names another lock from now on, so this thread's holds of the old one are void. */
+static void reset(void *lock) {
+    struct hold removed;
+    while (own_record && remove_hold(own_record, lock, &removed))
+        continue;
+    HOOK(reset(lock));
+}
+
+#define RESET(name, parameters, ...)         \
+    EXPORT int name parameters {             \
+        if (!start())                        \
+            return 0;                        \
+        int result = real.name(__VA_ARGS__); \
+        if (result == 0)                     \
+            reset(lock);                     \
+        return result;                       \
+    }
+
+RESET(pthread_mutex_init, (mutex *lock, const pthread_mutexattr_t *attributes), lock, attributes)
+RESET(pthread_mutex_destroy, (mutex *lock), lock)
+RESET(pthread_rwlock_init, (rwlock *lock, const pthread_rwlockattr_t *attributes), lock, attributes)
+RESET(pthread_rwlock_destroy, (rwlock *lock), lock)
+RESET(mtx_init, (mutex *lock, int type), lock, type)
+
+EXPORT void mtx_destroy(mutex *lock) {
+    start();
+    real.mtx_destroy(lock);
+    reset(lock);
+}
+
+/* A condition wait releases its mutex and retakes it, also when the thread is cancelled. The hold comes back
+   with the callers that first took it, since those are the lines that a reader must change. */
+static void retake(void *suspended) {
+    const struct hold *hold = suspended;
+    if (hold->lock)
+        add_hold(own_record, hold);
+}
+
+INLINE void announce_retake(void *lock, struct origin origin) {
+#ifdef GDBDL_ORDERS
+    struct callers callers;
+    find_callers(&callers, origin.frame, origin.pc);
+    HOOK(acquired(lock, MUTEX | LOCK_RETAKE, &callers));
+#else
+    (void)lock, (void)origin;
+#endif
+}
+
+#define WAIT(name, function, parameters, ...)             \
+    EXPORT int name parameters {                          \
+        start();                                          \
+        HOOK(releasing(lock));                            \
+        struct hold suspended = {0};                      \
+        if (own_record)                                   \
+            remove_hold(own_record, lock, &suspended);    \
+        int result;                                       \
+        pthread_cleanup_push(retake, &suspended);         \
+        result = real.function(__VA_ARGS__);              \
+        pthread_cleanup_pop(result != ENOTRECOVERABLE);   \
+        if (result != ENOTRECOVERABLE && result != EPERM) \
+            announce_retake(lock, ORIGIN);                \
+        return result;                                    \
+    }
+
+#ifdef __x86_64__
+/* Both versions are offered, so that a program gets the one whose layout its other calls use. */
+WAIT(old_cond_wait, old_cond_wait, (pthread_cond_t *cond, mutex *lock), cond, lock)
+WAIT(old_cond_timedwait, old_cond_timedwait, (pthread_cond_t *cond, mutex *lock, deadline until), cond, lock, until)
+__asm__(".symver old_cond_wait, pthread_cond_wait@GLIBC_2.2.5\n"
+        ".symver old_cond_timedwait, pthread_cond_timedwait@GLIBC_2.2.5");
+#endif
+
+WAIT(pthread_cond_wait, pthread_cond_wait, (pthread_cond_t *cond, mutex *lock), cond, lock)
+WAIT(pthread_cond_timedwait, pthread_cond_timedwait, (pthread_cond_t *cond, mutex *lock, deadline until), cond, lock,
+     until)
+WAIT(pthread_cond_clockwait, pthread_cond_clockwait, (pthread_cond_t *cond, mutex *lock, clockid_t id, deadline until),
+     cond, lock, id, until)
+WAIT(cnd_wait, cnd_wait, (pthread_cond_t *cond, mutex *lock), cond, lock)
+WAIT(cnd_timedwait, cnd_timedwait, (pthread_cond_t *cond, mutex *lock, deadline until), cond, lock, until)
+
+EXPORT int dlclose(void *handle) {
+    start();
+    int result = real.dlclose(handle);
+    forget_steps();
+    if (result == 0)
+        HOOK(unloaded());
+    return result;
+}
+
+/* fork() runs the handler that start_records() registered. This form runs none. */
+EXPORT pid_t _Fork(void) {
+    start();
+    pid_t pid = real._Fork();
+    if (pid == 0)
+        adopt_records();
+    return pid;
+}
