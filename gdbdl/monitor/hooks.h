@@ -39,6 +39,8 @@ void orders_releasing(void *lock);
 void orders_reset(void *lock);
 /* After a successful dlclose. */
 void orders_unloaded(void);
+/* In the last round of the thread's key destructors, if it ever took a lock. */
+void orders_thread_exit(void);
 /* In the child of a fork, before the program's own handlers. */
 void orders_forked(void);
 

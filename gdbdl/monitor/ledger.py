@@ -127,7 +127,7 @@ def _read_record(read: Read, address: int) -> tuple[list[Entry], bool]:
     if data is None or len(data) != size:
         return [], True
     entries = []
-    for lock, how, count, *callers in _HOLD.iter_fetch(data):
+    for lock, how, count, *callers in _HOLD.iter_unpack(data):
         # The lock is zero in a slot that is being written.
         if lock and lock % 4 == 0 and how in _KINDS and count:
             entries.append(Entry(lock, *_KINDS[how], count, tuple(callers[: [*callers, 0].index(0)])))

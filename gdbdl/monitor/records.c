@@ -119,6 +119,7 @@ static void on_thread_exit(void *record) {
         pthread_setspecific(exit_key, record);
         return;
     }
+    HOOK(thread_exit());
     own_chunk->states[own_record - own_chunk->records] = EXITED;
 }
 
