@@ -166,8 +166,12 @@ class Module:
         number = self._import_slots.get(slot)
         return self._dynamic_symbols.name(number) if number else None
 
-    def imports(self) -> dict[int, str]:
-        return {slot: self._dynamic_symbols.name(number) for slot, number in self._import_slots.items()}
+    def slots_holding(self, address: int) -> list[int]:
+        return [slot for slot in self._import_slots if self._memory.pointer(slot) == address]
+
+    def in_plt(self, address: int) -> bool:
+        tables = (self.sections.get(name) for name in (".plt", ".plt.sec", ".plt.got", ".iplt"))
+        return any(table and 0 <= address - self.bias - table.address < table.size for table in tables)
 
 
 def _gnu_note(source: Memory, segments: list[elf.Segment], base: int, wanted: int) -> bytes | None:

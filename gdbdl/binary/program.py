@@ -44,6 +44,7 @@ class Program:
         self._starts = [region.start for region in self._firsts]
         self.loaded: dict[int, Module] = {}
         self._functions: dict[int, Fde | None] = {}
+        self._recent: Fde | None = None
         self._names: dict[int, tuple[str, ...]] = {}
 
     def _fetch(self, address: int, size: int) -> bytes | None:
@@ -118,8 +119,10 @@ class Program:
 
     def function_at(self, pc: int) -> Fde | None:
         if pc not in self._functions:
-            module = self.module_at(pc)
-            self._functions[pc] = module.frame_table.find(pc) if module else None
+            if not (self._recent and self._recent.start <= pc < self._recent.end):
+                module = self.module_at(pc)
+                self._recent = module.frame_table.find(pc) if module else None
+            self._functions[pc] = self._recent
         return self._functions[pc]
 
     def names_at(self, start: int) -> tuple[str, ...]:

@@ -1,0 +1,216 @@
+"""The target's machine code as blocks of `ir`, decoded only where a stack leads."""
+
+from __future__ import annotations
+
+import importlib
+import re
+from typing import Any, NamedTuple
+
+from gdbdl.binary import cfi
+from gdbdl.binary.program import Program
+from gdbdl.holders import calls, ir, terms
+from gdbdl.holders.state import State
+
+_CHUNK = 192  # bytes decoded at a time
+_MAX_SCANNED = 8192  # a longer function is not searched for lock calls
+_MAX_CFG_BLOCKS = 4000
+_WRAPPER_SIZE = 1024  # the search for lock calls descends only through functions as small as this
+_WRAPPER_DEPTH = 10
+_STUB_LENGTH = 5
+_STRING_VARIANT = re.compile(r"(mem\w+?|str\w+?|bcmp)_(sse|ssse|avx|evex|erms|generic|a64fx|sve|mops|asimd).*")
+COSTLY = 10_000
+
+
+class Instruction(NamedTuple):
+    address: int
+    end: int
+    ops: tuple[ir.Op, ...]
+
+
+Block = tuple[Instruction, ...]  # ends at the first control operation, or where decoding stopped
+
+
+class Callee(NamedTuple):
+    address: int | None  # past any PLT stub; None while the loader has not bound it
+    name: str  # empty unless it is a library function
+    in_libc: bool
+
+
+class Profile(NamedTuple):
+    locks: bool  # it, or a small function below it, takes or releases a lock
+    cost: int  # instructions, with those of its callees; COSTLY if some were not searched
+    returns: bool = True
+    indirect: bool = False  # it calls through a pointer
+
+
+class Code:
+    def __init__(self, program: Program, atomics: bool = False) -> None:
+        """With `atomics`, a compare-and-swap counts as taking a lock. Raises ImportError without Capstone."""
+        import capstone
+
+        self.program = program
+        self.atomics = atomics
+        self._lifter: Any = importlib.import_module(f"gdbdl.holders.{program.arch.lifter}")
+        self._decode = capstone.Cs(*(getattr(capstone, name) for name in self._lifter.CAPSTONE)).disasm_lite
+        self._raw: dict[int, tuple[int, int, str, str]] = {}
+        self._blocks: dict[int, Block] = {}
+        self._callees: dict[int, Callee] = {}
+        self._entries: dict[int, int | None] = {}
+        self._profiles: dict[int, Profile] = {}
+        self._leading: dict[tuple[int, int], frozenset[int] | None] = {}
+
+    def _instruction(self, address: int) -> tuple[int, int, str, str] | None:
+        if address not in self._raw:
+            for raw in self._decode(self.program.memory.read_some(address, _CHUNK) or b"\xff", address):
+                self._raw[raw[0]] = raw
+        return self._raw.get(address)
+
+    def block(self, start: int) -> Block:
+        if start not in self._blocks:
+            found, address = [], start
+            while len(found) < 256 and (raw := self._instruction(address)):
+                ops = self._lifter.lift(*raw)
+                found.append(Instruction(address, address + raw[1], ops))
+                address += raw[1]
+                if ops and isinstance(ops[-1], ir.CONTROL):
+                    break
+            self._blocks[start] = tuple(found)
+        return self._blocks[start]
+
+    def callee(self, target: terms.Value) -> Callee | None:
+        """What a call leads to: an address, or the contents of a GOT slot. None for any other pointer."""
+        if not isinstance(target, int):
+            return self._import(target.a) if target.op == "load" and isinstance(target.a, int) else None
+        if target not in self._callees:
+            self._callees[target] = self._direct(target)  # first, in case a stub leads to itself
+            self._callees[target] = self._through_stub(target) or self._callees[target]
+        return self._callees[target]
+
+    def _direct(self, address: int) -> Callee:
+        program = self.program
+        module = program.module_at(address)
+        if not module or not (module.is_runtime or module.is_static):
+            return Callee(address, "", False)
+        names = sorted(program.libc_names(address), key=lambda name: (not calls.is_known(name), len(name), name))
+        name = names[0] if names else ""
+        variant = _STRING_VARIANT.fullmatch(name)
+        return Callee(address, variant[1] if variant else name, program.in_libc(address))
+
+    def _import(self, slot: int) -> Callee | None:
+        module = self.program.module_at(slot)
+        name = module.import_at(slot) if module else None
+        if not module or not name:
+            return None
+        address = self.program.memory.pointer(slot) or 0
+        # A slot that has not been bound leads back into the middle of the PLT, and on to the loader.
+        if self.program.module_at(address) in (module, None):
+            own = module.symbol(name)
+            return Callee(own.address if own else None, name, module.is_libc)
+        return Callee(address, name, self.program.in_libc(address))
+
+    def _through_stub(self, address: int) -> Callee | None:
+        block = self.block(address)
+        if not 0 < len(block) <= _STUB_LENGTH or not block[-1].ops or not isinstance(block[-1].ops[-1], ir.Jump):
+            return None
+        state = State()
+        for op in (op for instruction in block for op in instruction.ops):
+            if isinstance(op, ir.Set) and op.register not in self.program.arch.arguments:
+                state.registers[op.register] = state.value(op.value, 0)
+            elif not isinstance(op, ir.Jump):
+                return None
+        target = state.value(block[-1].ops[-1].target, 0)
+        if isinstance(target, int) or target.op != "load" or not isinstance(target.a, int):
+            return None
+        module = self.program.module_at(address)
+        if module and module.is_static and module.in_plt(address):
+            return self._direct(self.program.memory.pointer(target.a) or 0)  # picked for this processor at start-up
+        return self._import(target.a)
+
+    def entry_of(self, pc: int) -> int | None:
+        """Where the function around pc starts, even if pc is in a cold part that the compiler moved away."""
+        function = self.program.function_at(pc)
+        if function and function.start not in self._entries:
+            self._entries[function.start] = self._hot_part(function)
+        return self._entries[function.start] if function else None
+
+    def _hot_part(self, function: cfi.Fde) -> int | None:
+        arch, row = self.program.arch, cfi.row_at(function, function.start)
+        if row and row.cfa == (arch.dwarf.index(arch.sp), 0 if arch.link else arch.word):
+            return function.start  # no frame has been built yet, so it is entered by a call
+        module = self.program.module_at(function.start)
+        hot = module.frame_table.written_before(function.start) if module else None
+        return hot.start if hot else None
+
+    def leading_to(self, entry: int, goal: int) -> frozenset[int] | None:
+        """The blocks from which the instruction around `goal` can be reached. None if that cannot be told."""
+        if (entry, goal) not in self._leading:
+            self._leading[entry, goal] = self._search_back(entry, goal)
+        return self._leading[entry, goal]
+
+    def _search_back(self, entry: int, goal: int) -> frozenset[int] | None:
+        sources: dict[int, list[int]] = {entry: []}
+        queue, found = [entry], []
+        for start in queue:
+            block = self.block(start)
+            if not block:
+                continue
+            last = block[-1].ops[-1] if block[-1].ops else None
+            if len(queue) > _MAX_CFG_BLOCKS or (isinstance(last, ir.Jump) and not self._is_fixed(last.target)):
+                return None
+            if start <= goal < block[-1].end:
+                found.append(start)
+            following = [] if isinstance(last, (ir.Jump, ir.Exit)) else [block[-1].end]
+            if isinstance(last, (ir.Jump, ir.Branch)) and isinstance(last.target, int):
+                following.append(last.target)
+            for address in following:
+                if address not in sources and self.entry_of(address) in (entry, self.entry_of(goal)):
+                    sources[address] = []
+                    queue.append(address)
+                sources.get(address, []).append(start)
+        leading = set(found)
+        for start in found:
+            fresh = set(sources[start]) - leading
+            leading |= fresh
+            found += fresh
+        return frozenset(leading)
+
+    def _is_fixed(self, target: ir.Expression) -> bool:
+        return isinstance(target, int) or self.callee(State().value(target, 0)) is not None
+
+    def profile(self, address: int, depth: int = 0) -> Profile:
+        """A quick look at a function, to decide whether following a call to it is worth the time."""
+        if address not in self._profiles:
+            function = self.program.function_at(address)
+            size = function.end - address if function else COSTLY
+            if size > (_WRAPPER_SIZE if depth else _MAX_SCANNED) or depth > _WRAPPER_DEPTH:
+                return Profile(False, COSTLY)
+            self._profiles[address] = Profile(False, COSTLY)  # what a recursive call sees
+            self._profiles[address] = self._scan(address, address + size, depth)
+        return self._profiles[address]
+
+    def _scan(self, start: int, end: int, depth: int) -> Profile:
+        locks = returns = indirect = False
+        cost, address = 0, start
+        while address < end:
+            raw = self._instruction(address)
+            if not raw:
+                return Profile(locks, COSTLY)
+            address, cost = address + raw[1], cost + 1
+            locks = locks or (self.atomics and self._lifter.is_atomic(raw[2]))
+            op = (self._lifter.lift(*raw) or [None])[-1] if self._lifter.is_control(raw[2]) else None
+            if not isinstance(op, (ir.Call, ir.Jump, ir.Branch)):
+                returns = returns or isinstance(op, ir.Exit)
+                continue
+            if isinstance(op.target, int) and start <= op.target < end and not isinstance(op, ir.Call):
+                continue
+            returns = returns or not isinstance(op, ir.Call)
+            callee = self.callee(State().value(op.target, 0))
+            if callee is None:
+                indirect = True
+            elif callee.name in calls.EFFECTS:
+                locks = locks or calls.EFFECTS[callee.name].action in ("acquire", "release")
+            elif callee.address and not callee.in_libc and not calls.is_known(callee.name):
+                below = self.profile(callee.address, depth + 1)
+                if below.returns:
+                    locks, cost, indirect = locks or below.locks, cost + below.cost, indirect or below.indirect
+        return Profile(locks, min(cost, COSTLY), returns, indirect)

@@ -1,0 +1,86 @@
+"""The small language that machine instructions are lifted to, the same for every processor.
+
+An expression is a constant, a register's name, or one of these tuples. Values are unsigned and 64 bits wide.
+
+    (op, a, b)              op: add sub mul and or xor shl shr sar
+    ("sext", a, size)       the low `size` bytes of a, sign-extended
+    ("load", address, size) zero-extended
+    ("flag", condition)     1 or 0, from the last Compare: eq ne ltu leu gtu geu lt le gt ge neg pos
+    ("select", c, a, b)     a if c is not zero, else b
+    UNKNOWN
+
+A register whose name starts with "tmp" is scratch. A lifter is a module with these names:
+
+    CAPSTONE                the names of Capstone's architecture and mode constants
+    is_control(mnemonic)    whether it can branch, call or return
+    is_atomic(mnemonic)     whether it can lift to a CompareAndSwap
+    lift(address, size, mnemonic, operands) -> tuple[Op, ...]
+
+An instruction that a lifter does not model must set whatever it writes to UNKNOWN. A control operation comes last.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Union
+
+Expression = Union[int, str, tuple[Any, ...]]
+
+UNKNOWN: Expression = ("unknown",)
+MASK = (1 << 64) - 1
+
+
+class Set(NamedTuple):
+    register: str
+    value: Expression
+
+
+class Store(NamedTuple):
+    address: Expression
+    size: int
+    value: Expression
+
+
+class Compare(NamedTuple):
+    """Set the flags as `a - b` does, on operands of `size` bytes."""
+
+    a: Expression
+    b: Expression
+    size: int
+
+
+class CompareAndSwap(NamedTuple):
+    """Leaves what it found in the register "tmp"."""
+
+    address: Expression
+    size: int
+    expected: Expression
+    new: Expression
+
+
+class Branch(NamedTuple):
+    condition: Expression
+    target: int
+
+
+class Jump(NamedTuple):
+    target: Expression
+
+
+class Call(NamedTuple):
+    """Pushing the return address, or setting the link register, is implied."""
+
+    target: Expression
+
+
+class Exit(NamedTuple):
+    """Leave the function: a return, with popping its address implied, or a trap."""
+
+    returns: bool
+
+
+Op = Union[Set, Store, Compare, CompareAndSwap, Branch, Jump, Call, Exit]
+CONTROL = (Branch, Jump, Call, Exit)
+
+
+def mask(size: int) -> int:
+    return (1 << 8 * size) - 1

@@ -1,0 +1,309 @@
+"""Look back: which acquisitions are still open on the way that a thread came?
+
+Each frame's function is followed from its entry to the frame's pc, outermost first. The registers and stack slots that
+the thread really has then rule out the paths that it did not take, and give the locks their real addresses.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from gdbdl.binary.unwind import Backtrace, Frame
+from gdbdl.holders import calls
+from gdbdl.holders.code import Code
+from gdbdl.holders.paths import Arrival, Explorer, Goal
+from gdbdl.holders.state import Acquisition, State, merge
+from gdbdl.holders.terms import Term, Value, combine, evaluate, learn, weight
+from gdbdl.model import Mode
+
+_MAX_FRAMES = 64  # the innermost ones
+_BELOW_SP = 1 << 16  # how far under the stack pointer earlier calls may have reached
+
+# certain: on every path. likely: if flags in memory have not changed, and unseen code released nothing.
+Grade = Literal["certain", "likely", "possible"]
+
+
+class Open(NamedTuple):
+    address: int | None
+    type: str
+    mode: Mode
+    grade: Grade
+    depth: int
+    path: tuple[int, ...]  # where it was taken; empty if paths disagree
+
+
+class LockSet(NamedTuple):
+    open: tuple[Open, ...] = ()
+    leaks: tuple[Open, ...] = ()  # acquisitions in functions that can return with or without the lock
+    complete: bool = False  # every frame was followed, along every path
+    blind: bool = True  # code that may touch locks was stepped over
+    tail_calls: tuple[int, ...] = ()  # frames missing between the user's innermost one and the library
+    argument: int | None = None  # the first one of that library call
+
+
+class _Candidate(NamedTuple):
+    arrival: Arrival
+    misfit: int  # disagreements with the thread's registers and stack
+    doubt: int  # disagreements with memory, which may have changed since
+
+
+def lock_set(code: Code, trace: Backtrace, awaited: int | None, deadline: float, inside_libc: bool = False) -> LockSet:
+    """`awaited` is the object that the thread sleeps on. `inside_libc` follows the C library's frames as well."""
+    program, arch = code.program, code.program.arch
+    frames = trace.frames[:_MAX_FRAMES]
+    followed = [not frame.is_signal and (inside_libc or not program.in_libc(frame.inside)) for frame in frames]
+    if not any(followed):
+        return LockSet(complete=trace.complete, blind=False)
+    innermost = followed.index(True)
+    outermost = len(frames) - followed[::-1].index(True)
+    if outermost < len(frames) and outermost >= len(trace.frames) - 2:
+        followed[outermost] = True  # start_thread, which has the thread's argument
+    pointers = [frame.registers[arch.sp] for frame in frames]
+    walk = _Walk(code, frames, range(min(pointers) - _BELOW_SP, max(pointers) + 4096), deadline, inside_libc)
+    for index in reversed(range(innermost, len(frames))):
+        if followed[index]:
+            walk.through(index, keep_locks=index != outermost)
+            if index and not followed[index - 1] and not frames[index].interrupted:
+                walk.into_library(index, awaited if index == innermost else None, is_last=index == innermost)
+        else:
+            walk.past(index)
+    return walk.result(trace.complete and len(frames) == len(trace.frames))
+
+
+class _Walk:
+    def __init__(self, code: Code, frames: Sequence[Frame], stack: range, deadline: float, inside_libc: bool) -> None:
+        self._code, self._arch, self._frames, self._stack = code, code.program.arch, frames, stack
+        self._load = code.program.memory.integer
+        self._explorer = Explorer(code, stack, deadline, inside_libc)
+        self._candidates = [_Candidate(Arrival(State(), None, ()), 0, 0)]
+        self._callers: tuple[int, ...] = ()
+        self._tail_calls: tuple[int, ...] = ()
+        self._argument: int | None = None
+        self._lost = False
+
+    def _entering(self, sp: int) -> list[State]:
+        """The states that the next function starts in: one for each lock set."""
+        groups: dict[tuple[Acquisition, ...], list[State]] = {}
+        for candidate in self._candidates:
+            groups.setdefault(candidate.arrival.state.held, []).append(candidate.arrival.state)
+        states = [merge(group, hash((sp, held))) for held, group in groups.items()]
+        for state in states:
+            state.registers[self._arch.sp] = sp
+            state.flags = None
+        return states
+
+    def past(self, index: int) -> None:
+        """Step over a frame that is not followed. It hands nothing on to its callee."""
+        for candidate in self._candidates:
+            candidate.arrival.state.registers = {}
+        self._candidates = [c._replace(arrival=c.arrival._replace(target=None)) for c in self._candidates]
+        self._callers = (self._frames[index].inside, *self._callers)
+
+    def through(self, index: int, keep_locks: bool) -> None:
+        frame, arch = self._frames[index], self._arch
+        entry = self._code.entry_of(frame.inside)
+        found: list[_Candidate] = []
+        if entry and frame.cfa:
+            states = self._entering(frame.cfa - (0 if arch.link else arch.word))
+            called = self._called()
+            if called and called != entry:  # by way of a tail call
+                found = self._explore(called, states, frame, Goal(frame.inside))
+                if not found:
+                    self._explorer.blind = True
+                    for state in states:
+                        state.registers = {arch.sp: state.registers[arch.sp]}
+                        state.shaken |= frozenset(state.held)
+            goal = Goal(frame.inside, self._code.leading_to(entry, frame.inside))
+            found = found or self._explore(entry, states, frame, goal)
+        if not found:
+            self._lost = self._lost or (keep_locks and not self._code.program.in_libc(frame.inside) and bool(frame.cfa))
+            for candidate in self._candidates:
+                candidate.arrival.state.shaken |= frozenset(candidate.arrival.state.held)
+            self.past(index)
+            return
+        self._candidates = found
+        jumps = {candidate.arrival.jumps for candidate in found}
+        self._callers = (frame.inside, *(jumps.pop() if len(jumps) == 1 else ()), *self._callers)
+        for candidate in found if not keep_locks else ():
+            candidate.arrival.state.held = ()
+
+    def _called(self) -> int | None:
+        """The function that the last frame called, if it is the same on every path."""
+        found = set()
+        for state, target, _ in (candidate.arrival for candidate in self._candidates):
+            callee = None if target is None else self._code.callee(target)
+            if target is not None and callee is None:
+                address = evaluate(target, state.known, self._load)
+                callee = self._code.callee(address) if address else None
+            found.add(callee.address if callee else None)
+        return found.pop() if len(found) == 1 else None
+
+    def _explore(self, entry: int, states: list[State], frame: Frame, goal: Goal) -> list[_Candidate]:
+        explorer = self._explorer
+        explorer.unresolved, blind = [], explorer.blind
+        found = self._fit(explorer.reach(entry, states, self._callers, goal), frame)
+        known = found[0].arrival.state.known if found else {}
+        if any(evaluate(pointer, known, self._load) for pointer in explorer.unresolved):
+            # The frame's own registers have shown where its function pointers lead.
+            explorer.hints, explorer.blind = {**explorer.hints, **known}, blind
+            found = self._fit(explorer.reach(entry, states, self._callers, goal), frame) or found
+        return found
+
+    def _fit(self, arrivals: list[Arrival], frame: Frame) -> list[_Candidate]:
+        """Bind symbols to what the frame really holds, and keep the paths that agree with it best."""
+        arch = self._arch
+        names = arch.dwarf if frame.interrupted else arch.callee_saved
+        slots = range(frame.registers[arch.sp], frame.cfa or 0)
+        candidates = []
+        for arrival in arrivals:
+            state = arrival.state
+            pairs = [(state.registers[n], frame.registers[n]) for n in names if n in state.registers and n in frame.registers]
+            for (base, address), (size, value) in state.stores.items():
+                if base is None and address in slots and (real := self._load(address, size)) is not None:
+                    pairs.append((value, real))
+            candidates.append(self._bind(arrival, pairs))
+        return _best(candidates)
+
+    def _bind(self, arrival: Arrival, pairs: list[tuple[Value, int]]) -> _Candidate:
+        state = arrival.state
+        assumed, real, misfit = state.known, dict[Term, int](), 0
+        for value, number in sorted(pairs, key=lambda pair: weight(pair[0])):
+            expected = evaluate(value, real)
+            if expected is None:
+                learn(real, value, number)
+            misfit += expected not in (None, number)
+        misfit += sum(evaluate(term, real) not in (None, number) for term, number in assumed.items())
+        state.known = {**assumed, **real}
+        return _Candidate(arrival, misfit, self._doubt(state))
+
+    def _doubt(self, state: State) -> int:
+        """How many of the tests that this path passed would now come out the other way."""
+        inputs = {term: number for term, number in state.known.items() if term.op in ("symbol", "allocation")}
+        tests = [(term, number) for term, number in state.known.items() if term.op in ("eq", "lt", "ltu")]
+        return sum(evaluate(term, inputs, self._load) not in (None, number) for term, number in tests)
+
+    def into_library(self, index: int, awaited: int | None, is_last: bool) -> None:
+        """The frame has called a library, perhaps by way of tail calls, which leave no frame."""
+        code, frame = self._code, self._frames[index]
+        called = self._called()
+        callee = code.callee(called) if called else None
+        if called and callee and not callee.in_libc and not calls.is_known(callee.name):
+            states = self._entering(frame.registers[self._arch.sp] - (0 if self._arch.link else self._arch.word))
+            arrivals = self._explorer.reach(called, states, self._callers, Goal(None))
+            entered = code.entry_of(self._frames[index - 1].inside)
+            ranked = [self._rank_tail_call(arrival, entered, awaited) for arrival in arrivals]
+            if not ranked:
+                self._lost = True
+                return
+            self._candidates = _best(ranked)
+            jumps = {candidate.arrival.jumps for candidate in _surest(self._candidates)}
+            missing = jumps.pop() if len(jumps) == 1 else ()
+            self._callers = (*missing, *self._callers)
+            self._tail_calls = missing if is_last else ()
+        arguments = set()
+        for state, target, _ in (candidate.arrival for candidate in self._candidates):
+            effect = self._effect(target)
+            argument = state.value(self._arch.arguments[0], frame.pc)
+            if effect and effect.action == "enter" and not is_last:
+                state.acquire(Acquisition(argument, effect.type, effect.mode, self._callers))
+            if effect and effect.action == "acquire" and effect.type != "stdio" and awaited:
+                learn(state.known, argument, awaited)
+            arguments.add(evaluate(argument, state.known, self._load))
+        self._argument = arguments.pop() if is_last and len(arguments) == 1 else None
+
+    def _effect(self, target: Value | None) -> calls.Effect | None:
+        callee = None if target is None else self._code.callee(target)
+        return calls.EFFECTS.get(callee.name) if callee else None
+
+    def _rank_tail_call(self, arrival: Arrival, entered: int | None, awaited: int | None) -> _Candidate:
+        state = arrival.state
+        callee = None if arrival.target is None else self._code.callee(arrival.target)
+        effect = self._effect(arrival.target)
+        # The library function may have made a tail call of its own, so another name does not rule a path out.
+        misfit = 0 if callee and callee.address == entered else 1 if effect and effect.action != "release" else 2
+        argument = evaluate(state.value(self._arch.arguments[0], 0), state.known, self._load)
+        wrong_lock = bool(effect and effect.action == "acquire" and awaited and argument not in (None, awaited))
+        return _Candidate(arrival, misfit + wrong_lock, self._doubt(state))
+
+    def result(self, unwound: bool) -> LockSet:
+        explorer = self._explorer
+        surest = _surest(self._candidates)
+        opens = [self._resolve(candidate.arrival.state) for candidate in self._candidates]
+        likely = [found for found, candidate in zip(opens, self._candidates) if any(candidate is c for c in surest)]
+        known = surest[0].arrival.state.known
+        leaks = {
+            Open(evaluate(taken.address, known, self._load), taken.type, taken.mode, "possible", 1, taken.path)
+            for taken in explorer.leaks
+        }
+        return LockSet(
+            tuple(_agree(opens, likely, explorer.partial)),
+            tuple(sorted(leaks, key=lambda leak: leak.path)),
+            unwound and not explorer.partial and not self._lost,
+            explorer.blind,
+            self._tail_calls,
+            self._argument,
+        )
+
+    def _address(self, value: Value, state: State) -> int | None:
+        """A lock's address. A pointer that led to it is read as it is now, unless the thread has since changed it."""
+        exact = evaluate(value, state.known)
+        if exact is not None:
+            return exact
+        written = {evaluate(combine("add", base or 0, offset), state.known, self._load) for base, offset in state.stores}
+        return evaluate(value, state.known, lambda at, size: None if at in written else self._load(at, size))
+
+    def _resolve(self, state: State) -> list[Open]:
+        """One path's open acquisitions, by real address."""
+        found: list[Open] = []
+        for taken in state.held:
+            address = self._address(taken.address, state)
+            if taken.status == "held":
+                grade: Grade = "likely" if taken in state.shaken else "certain"
+                found.append(Open(address, taken.type, taken.mode, grade, 1, taken.path))
+            elif taken.status == "released":
+                same = [i for i, other in enumerate(found) if address is not None and other.address == address]
+                if same:
+                    del found[same[-1]]
+                    continue
+                for index, other in enumerate(found):
+                    if other.type == taken.type and None in (address, other.address):
+                        found[index] = other._replace(grade="possible")
+        return found
+
+
+def _best(candidates: list[_Candidate]) -> list[_Candidate]:
+    least = min((candidate.misfit for candidate in candidates), default=0)
+    return [candidate for candidate in candidates if candidate.misfit == least]
+
+
+def _surest(candidates: list[_Candidate]) -> list[_Candidate]:
+    least = min(candidate.doubt for candidate in candidates)
+    return [candidate for candidate in candidates if candidate.doubt == least]
+
+
+def _agree(paths: list[list[Open]], likely: list[list[Open]], partial: bool) -> list[Open]:
+    """Grade each lock by how many of the paths hold it."""
+
+    def key(found: Open) -> tuple[object, ...]:
+        return found.address or found.path, found.type, found.mode
+
+    def fewest(among: list[list[Open]], wanted: Open, grades: tuple[Grade, ...]) -> int:
+        return min(Counter(key(found) for found in path if found.grade in grades)[key(wanted)] for path in among)
+
+    agreed = []
+    for found in {key(found): found for path in paths for found in path}.values():
+        certain = 0 if partial else fewest(paths, found, ("certain",))
+        depth = fewest(likely, found, ("certain", "likely"))
+        grade: Grade = "certain" if certain == depth > 0 else "likely" if depth else "possible"
+        firsts = {next((o.path for o in path if key(o) == key(found)), ()) for path in (likely if depth else paths)}
+        agreed.append(found._replace(grade=grade, depth=depth or 1, path=_common_start(firsts - {()})))
+    return agreed
+
+
+def _common_start(paths: set[tuple[int, ...]]) -> tuple[int, ...]:
+    """The innermost frames that all the paths share."""
+    columns = list(zip(*paths))
+    shared = next((index for index, column in enumerate(columns) if len(set(column)) > 1), len(columns))
+    return tuple(column[0] for column in columns[:shared])
