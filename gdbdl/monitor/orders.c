@@ -2,7 +2,7 @@
  *
  * An order that has been seen before costs a few hashes and lookups, with no lock and no write to shared memory. */
 #define _GNU_SOURCE
-#include "orders.h"
+#include "orders_lifetimes.h"
 
 #include <pthread.h>
 #include <string.h>
@@ -46,8 +46,8 @@ INLINE bool same_lock(const struct step *a, const struct step *b) {
 }
 
 INLINE uint64_t mix_step(uint64_t hash, const struct step *step) {
-    hash = mix(hash, step->address ^ (uint64_t)step->how << 48);
-    return mix(hash, (uint64_t)step->serial << 32 | step->site);
+    uint64_t lock = mix(0, step->address ^ (uint64_t)step->how << 48);
+    return mix(hash, lock + ((uint64_t)step->serial << 32 | step->site));
 }
 
 INLINE uint64_t key_of(const struct step *wanted) {
@@ -84,13 +84,13 @@ static void narrow(struct order *order) {
     }
 }
 
-static void remove_hold_at(struct step *hold) {
+INLINE void remove_hold_at(struct step *hold) {
     self.depth--;
     if (hold < self.holds + self.depth)
         memmove(hold, hold + 1, (self.holds + self.depth - hold) * sizeof *hold);
 }
 
-static COLD void add_order(const struct step *wanted) {
+static COLD void add_order(struct step wanted) {
     if (!lock_record())
         return;
     if (!self.segment)
@@ -99,7 +99,7 @@ static COLD void add_order(const struct step *wanted) {
         if (!is_alive(&self.holds[index])) /* freed while held, or released by another thread */
             remove_hold_at(&self.holds[index]);
 
-    uint64_t key = key_of(wanted);
+    uint64_t key = key_of(&wanted);
     struct order *order = find_entry(key);
     if (order) {
         narrow(order);
@@ -120,9 +120,9 @@ static COLD void add_order(const struct step *wanted) {
         order->segment = self.segment;
         order->held = self.depth;
         order->earlier = count;
-        order->wanted = *wanted;
-        memcpy(order->steps, self.holds, self.depth * sizeof *wanted);
-        memcpy(order->steps + self.depth, earlier, count * sizeof *wanted);
+        order->wanted = wanted;
+        memcpy(order->steps, self.holds, self.depth * sizeof wanted);
+        memcpy(order->steps + self.depth, earlier, count * sizeof wanted);
         publish_entry(&order->entry, ENTRY_ORDER, key);
     }
     unlock_record();
@@ -138,7 +138,7 @@ INLINE void record_step(const struct step *wanted) {
     if (!likely(order)) {
         if (lone)
             ++*lone;
-        add_order(wanted);
+        add_order(*wanted);
     } else if (order->earlier) {
         narrow(order);
     }
@@ -222,7 +222,7 @@ void orders_releasing(void *lock) {
 void end_segment(unsigned how, ref other, const struct callers *callers) {
     if (!enter())
         return;
-    add_order(&(struct step){.address = other, .tick = ++self.tick, .site = site_of(callers), .how = how});
+    add_order((struct step){.address = other, .tick = ++self.tick, .site = site_of(callers), .how = how});
     self.segment = mix(ENTRY_ORDER, ++segment_count);
     for (unsigned index = 0; index < self.depth; index++)
         self.holds[index].how |= LOCK_INHERITED;

@@ -11,6 +11,8 @@
 
 #include "ledger.h"
 
+#pragma GCC visibility push(hidden) /* so that the fast path reaches these without the GOT */
+
 #define ORDERS_VERSION 1
 #define MAX_HELD 64
 #define MAX_EARLIER 8
@@ -151,27 +153,13 @@ INLINE ref site_of(const struct callers *callers) {
     return likely(site) ? ref_of(site) : add_site(key, callers);
 }
 
-/* orders_lifetimes.c */
-
-/* Maps addresses to numbers, in three levels that are allocated as needed. */
-#define SHADOW_TOP_BITS 18
-struct shadow {
-    void *_Atomic top[1 << SHADOW_TOP_BITS];
-};
-
-_Atomic uint32_t *shadow_slot(struct shadow *shadow, uint64_t address);
-uint32_t serial_of(const void *lock);
-bool is_alive(const struct step *step);
-void forget_locks(uintptr_t start, size_t size);
-void start_lifetimes(void);
-
 /* orders_sweep.c: needs the right to change the record. */
 
 void sweep_when_due(void);
 
 /* orders_threads.c */
 
-/* The calling thread's entry, made if need be and with its present name. Needs the right to change the record. */
+/* The calling thread's entry, made if need be. Needs the right to change the record. */
 ref own_thread(void);
 void start_threads(void);
 void forget_own_thread(void);
@@ -181,4 +169,5 @@ void forget_own_thread(void);
 /* Ends the calling thread's segment, with a start or a join of `other`. */
 void end_segment(unsigned how, ref other, const struct callers *callers);
 
+#pragma GCC visibility pop
 #endif

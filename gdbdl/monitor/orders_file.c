@@ -13,7 +13,7 @@
 #include <unistd.h>
 
 #undef LOCK_READ /* fcntl.h has one for flock() */
-#include "orders.h"
+#include "orders_lifetimes.h"
 #include "real.h"
 
 #ifndef SYS_mmap2
@@ -24,7 +24,8 @@
 #endif
 
 #define GROWTH (16 << 10)
-#define BUCKETS_SIZE (sizeof(ref) << BUCKET_BITS)
+#define BUCKETS (1 << BUCKET_BITS)
+#define TABLE_SIZE ((BUCKETS + 1) * sizeof(ref))
 #define MAX_ORDER_WORDS ((sizeof(struct order) + (MAX_HELD + MAX_EARLIER) * sizeof(struct step)) / 8)
 
 _Atomic bool recording;
@@ -110,8 +111,7 @@ static bool open_record(void) {
 
 /* With signals blocked, no handler can suspend a thread in here, or jump out of it. */
 bool lock_record(void) {
-    /* A raw clone runs no fork handlers, and its child must keep out of the parent's file. */
-    if (!recording || (header && header->pid != (uint32_t)getpid()))
+    if (!recording || !buckets[BUCKETS])
         return false;
     int before = errno;
     uint64_t all = -1, signals;
@@ -187,10 +187,21 @@ void remove_order(struct order *order) {
     unused[order->entry.words] = ref_of(order);
 }
 
+/* A raw clone runs no fork handlers, and its child must keep out of the parent's file. It finds the table wiped,
+   and with it the word after the last bucket. */
+static bool make_table(void) {
+    if (!(buckets = map_pages(TABLE_SIZE)))
+        return false;
+    syscall(SYS_madvise, buckets, TABLE_SIZE, MADV_WIPEONFORK);
+    buckets[BUCKETS] = true;
+    return true;
+}
+
 /* Most children only call exec, so the file is left to the first lock. */
 void restart_record(void) {
     if (!buckets)
         return;
+    int before = errno;
     if (header) {
         parent = header;
         size_t page = getpagesize();
@@ -200,9 +211,9 @@ void restart_record(void) {
     header = NULL;
     guard = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
     memset(unused, 0, sizeof unused);
-    unmap_pages(buckets, BUCKETS_SIZE);
-    buckets = map_pages(BUCKETS_SIZE);
-    recording = buckets != NULL;
+    unmap_pages(buckets, TABLE_SIZE);
+    recording = make_table();
+    errno = before;
 }
 
 static const char *variable(char **environment, const char *prefix) {
@@ -223,7 +234,7 @@ void orders_start(char **environment) {
         megabytes = megabytes * 10 + *digit - '0';
     if (megabytes)
         limit = megabytes << 20;
-    if (*path && strlen(path) < sizeof folder && (buckets = map_pages(BUCKETS_SIZE))) {
+    if (*path && strlen(path) < sizeof folder && make_table()) {
         strcpy(folder, path);
         recording = true;
         if (lock_record()) /* makes the file now, before the program can change its root */

@@ -9,34 +9,10 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "orders.h"
+#include "orders_lifetimes.h"
 
-/* No two locks begin in one granule, since each is at least as long. */
-#define GRANULE (sizeof(pthread_mutex_t) >= 32 ? 32 : 16)
-#define LEAF_BITS 16
-#define MIDDLE_BITS 14
-#define LEAF_SPAN (1ull << LEAF_BITS)
-#define MIDDLE_SPAN (LEAF_SPAN << MIDDLE_BITS)
-
-typedef _Atomic uint32_t slot;
-typedef void *_Atomic branch;
-
-static struct shadow serials;
+struct shadow serials;
 static _Atomic uint32_t last_serial;
-
-INLINE branch *top_branch(struct shadow *shadow, uint64_t address) {
-    return &shadow->top[address / MIDDLE_SPAN % (1 << SHADOW_TOP_BITS)];
-}
-
-INLINE branch *middle_branch(branch *middle, uint64_t address) {
-    return &middle[address % MIDDLE_SPAN / LEAF_SPAN];
-}
-
-INLINE slot *find_slot(struct shadow *shadow, uint64_t address) {
-    branch *middle = *top_branch(shadow, address);
-    slot *leaf = middle ? *middle_branch(middle, address) : NULL;
-    return leaf ? &leaf[address % LEAF_SPAN / GRANULE] : NULL;
-}
 
 static void *grow(branch *place, size_t size) {
     void *present = *place, *fresh;
@@ -55,26 +31,12 @@ slot *shadow_slot(struct shadow *shadow, uint64_t address) {
     return find_slot(shadow, address);
 }
 
-static COLD uint32_t new_serial(uintptr_t address) {
+uint32_t new_serial(uintptr_t address) {
     slot *place = shadow_slot(&serials, address);
     uint32_t present = 0, serial = ++last_serial;
     if (!place)
         return 0;
     return atomic_compare_exchange_strong(place, &present, serial) ? serial : present; /* two readers may race */
-}
-
-INLINE uint32_t present_serial(uint64_t address) {
-    slot *place = find_slot(&serials, address);
-    return place ? *place : 0;
-}
-
-uint32_t serial_of(const void *lock) {
-    uint32_t serial = present_serial((uintptr_t)lock);
-    return likely(serial) ? serial : new_serial((uintptr_t)lock);
-}
-
-bool is_alive(const struct step *step) {
-    return present_serial(step->address) == step->serial;
 }
 
 /* A granule in which no lock of this block can begin is spared: the next block's first lock may be there. */

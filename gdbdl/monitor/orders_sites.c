@@ -11,7 +11,7 @@
 #include <unistd.h>
 
 #undef LOCK_READ /* fcntl.h has one for flock() */
-#include "orders.h"
+#include "orders_lifetimes.h"
 
 #ifdef DLFO_EH_SEGMENT_TYPE
 #pragma weak _dl_find_object

@@ -9,7 +9,7 @@
 #include <unistd.h>
 
 #include "callers.h"
-#include "orders.h"
+#include "orders_lifetimes.h"
 #include "real.h"
 
 #define THREAD_FUNCTIONS(F)                                                            \
@@ -33,6 +33,7 @@ static struct {
 
 static struct shadow handles; /* from a pthread_t to the entry of the last thread that had it */
 static __thread ref own;
+static __thread unsigned visits;
 
 void start_threads(void) {
 #define FIND(name, ...) next.name = dlsym(RTLD_NEXT, #name);
@@ -48,12 +49,12 @@ static struct thread *new_thread(void) {
     return thread;
 }
 
-/* Either a thread or its creator may be first to know its handle. Only the first may enter it: by the time of
-   the second, the thread can have ended and the handle be another's. */
+/* Either a thread or its creator may be first to know its handle. The creator may enter it only if it is first:
+   later, the thread can have ended and the handle be another's. */
 static void enter_handle(struct thread *thread, pthread_t handle) {
-    _Atomic uint32_t *slot = thread->has_handle ? NULL : shadow_slot(&handles, (uintptr_t)handle);
-    if (slot)
-        *slot = ref_of(thread);
+    slot *place = thread->has_handle ? NULL : shadow_slot(&handles, (uintptr_t)handle);
+    if (place)
+        *place = ref_of(thread);
     thread->has_handle = true;
 }
 
@@ -63,18 +64,21 @@ ref own_thread(void) {
         return 0;
     if (!thread->tid)
         thread->tid = syscall(SYS_gettid);
-    prctl(PR_GET_NAME, thread->name);
+    visits++;
+    if (!(visits & (visits - 1))) /* a thread is named early, so ask less and less often */
+        prctl(PR_GET_NAME, thread->name);
     enter_handle(thread, pthread_self());
     return own = ref_of(thread);
 }
 
 void forget_own_thread(void) {
-    own = 0;
+    own = visits = 0;
 }
 
 /* For its last name. */
 void orders_thread_exit(void) {
     if (own && lock_record()) {
+        visits = 0;
         own_thread();
         unlock_record();
     }
@@ -110,6 +114,7 @@ static void begin(struct thread *thread) {
     forget_locks((uintptr_t)pthread_self() - span, span);
     own = ref_of(thread);
     if (lock_record()) {
+        thread->has_handle = false; /* a signal handler that ran before this has made an entry of its own */
         own_thread();
         unlock_record();
     }
@@ -166,8 +171,8 @@ EXPORT int thrd_create(thrd_t *handle, thrd_start_t routine, void *argument) {
         if (!next.name)                                                                  \
             start_threads();                                                             \
         FIND_CALLERS(callers);                                                           \
-        _Atomic uint32_t *slot = recording ? shadow_slot(&handles, (uintptr_t)handle) : NULL; \
-        ref thread = slot ? *slot : 0;                                                   \
+        slot *place = recording ? shadow_slot(&handles, (uintptr_t)handle) : NULL;       \
+        ref thread = place ? *place : 0;                                                 \
         int result = next.name(__VA_ARGS__);                                             \
         if (result == 0 && thread)                                                       \
             end_segment(THREAD_JOIN | (how), thread, &callers);                          \
