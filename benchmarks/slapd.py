@@ -73,8 +73,8 @@ def is_listening(path):
 
 
 @contextmanager
-def slapd(prefix=(), environment=None, backend="mdb", **popen):
-    """Run slapd under a command `prefix`, with more in its `environment`. It is asked to exit afterwards."""
+def slapd(prefix=(), environment=None, backend="mdb", patience=120, **popen):
+    """Run slapd under a command `prefix`, with more in its `environment`. Afterwards it is asked to exit."""
     settings, entries = BACKENDS[backend]
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 4096)), hard))  # a descriptor for each client
@@ -96,7 +96,8 @@ def slapd(prefix=(), environment=None, backend="mdb", **popen):
                 server = Server(int((folder / "pid").read_text()), address, entries, process)
                 yield server
                 os.kill(server.pid, signal.SIGTERM)
-                process.wait(300)
+                with suppress(subprocess.TimeoutExpired):  # under ThreadSanitizer it misses the signal
+                    process.wait(patience)
             finally:
                 if process.poll() is None:
                     with suppress(ProcessLookupError):
