@@ -33,9 +33,9 @@ class Arch(NamedTuple):
     pthread_at_thread_pointer: bool  # else it lies just below
     mutex_format: str  # struct format of lock, count, owner and the two fields that swap places
     mutex_kind_first: bool
+    mutex_size: int
     rwlock_format: str  # readers, writers, two futex words, two pads, then the fields named next
     rwlock_tail: tuple[str, ...]
-    spinlock_free: int
     lifter: str | None = None  # the module in `holders` that decodes its instructions
     unicorn: tuple[str, str, str, str] | None = None  # architecture, mode, constants' module, their prefix
     gdb_names: tuple[str, ...] = ()
@@ -86,9 +86,9 @@ X86_64 = Arch(
     pthread_at_thread_pointer=True,
     mutex_format="<IIiIi",
     mutex_kind_first=False,
+    mutex_size=40,
     rwlock_format="<6Iii16xI",
     rwlock_tail=_names("writer shared flags"),
-    spinlock_free=1,
     lifter="lift_x86",
     unicorn=("UC_ARCH_X86", "UC_MODE_64", "x86_const", "UC_X86_REG_"),
     gdb_names=("i386:x86-64", "i386:x86-64:intel"),
@@ -129,9 +129,9 @@ AARCH64 = Arch(
     pthread_at_thread_pointer=False,
     mutex_format="<IIiIi",
     mutex_kind_first=False,
+    mutex_size=48,
     rwlock_format="<6Iii16xI",
     rwlock_tail=_names("writer shared flags"),
-    spinlock_free=0,
     lifter="lift_aarch64",
     unicorn=("UC_ARCH_ARM64", "UC_MODE_ARM", "arm64_const", "UC_ARM64_REG_"),
     gdb_names=("aarch64",),
@@ -170,9 +170,9 @@ I386 = Arch(
     pthread_at_thread_pointer=True,
     mutex_format="<IIiiI",
     mutex_kind_first=True,
+    mutex_size=24,
     rwlock_format="<6IBB2xi",
     rwlock_tail=_names("flags shared writer"),
-    spinlock_free=1,
     gdb_names=("i386", "i386:intel"),
 )
 

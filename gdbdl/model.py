@@ -54,8 +54,8 @@ class Lock(NamedTuple):
     kind: str | None = None
     name: str | None = None
     region: str | None = None
-    # lock: only its holders can end a wait. thread: only its exit can. event: any thread can.
-    nature: Literal["lock", "thread", "event"] = "lock"
+    # Who can end a wait. lock: its holders. thread: its exit. event: anyone. token: anyone, but it is used as a lock.
+    nature: Literal["lock", "thread", "event", "token"] = "lock"
     mode: Mode = "write"  # in which it is held
     holds: int = 0  # how many holds its own state counts
     owner: int | None = None  # the TID that it records
@@ -64,6 +64,7 @@ class Lock(NamedTuple):
     doubt: str | None = None  # why its state cannot be told
     shared: bool = False  # with other processes
     details: Mapping[str, Detail] = {}
+    telling: int = 0xFFFFFFFF  # the bits, from its address on, that change when it changes hands
     cure: str | None = None  # the usual one, for a hang through this primitive
     leaks: tuple[Stack, ...] = ()  # acquisitions in functions that can return with it held
 
@@ -104,13 +105,21 @@ class Thread(NamedTuple):
         return self.stack[self.handler :]
 
 
+class Doubt(NamedTuple):
+    """Why a cycle is not proven: this thread's wait has a timeout, it may not hold the lock, or anyone may release it."""
+
+    reason: Literal["timeout", "holder", "anyone"]
+    tid: int
+    lock: str
+
+
 class Cycle(NamedTuple):
     """`threads[i]` waits for `locks[i]`, which the next thread round keeps from it."""
 
     kind: CycleClass
     threads: tuple[int, ...]
     locks: tuple[str, ...]
-    doubts: tuple[str, ...] = ()  # why it is not proven
+    doubts: tuple[Doubt, ...] = ()
 
 
 class Process(NamedTuple):

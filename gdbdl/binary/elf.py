@@ -6,6 +6,7 @@ Read with `struct`: pyelftools takes longer to import and to list libc's symbols
 from __future__ import annotations
 
 import struct
+from bisect import bisect_right
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ _MAX_SEGMENTS = 1 << 20
 _STT_OBJECT, _STT_FUNC, _STT_GNU_IFUNC = 1, 2, 10
 _MAX_NAME = 4096
 _MAX_MATCHES = 256
+_MAX_SORTED = 50_000
 
 
 class Header(NamedTuple):
@@ -135,6 +137,7 @@ class SymbolTable:
     def __init__(self, entries: bytes, strings: bytes, word: int) -> None:
         self._entries, self._strings, self._word = entries, strings, word
         self._size = 24 if word == 8 else 16
+        self._functions: list[tuple[int, int]] | None = None
 
     def name(self, index: int) -> str:
         start = index * self._size
@@ -153,16 +156,26 @@ class SymbolTable:
                 return symbol
         return None
 
+    def function_around(self, address: int) -> int | None:
+        """The start of the function that covers an address. For code with no unwind table, which says it sooner."""
+        if self._functions is None:
+            count = min(len(self._entries) // self._size, _MAX_SORTED)
+            found = (self._symbol(index * self._size, (_STT_FUNC,)) for index in range(count))
+            self._functions = sorted((symbol.address, symbol.size) for symbol in found if symbol)
+        start, size = self._functions[bisect_right(self._functions, (address, 1 << 64)) - 1] if self._functions else (0, 0)
+        return start if start <= address < start + size else None
+
     def _having(self, value: bytes, field: int) -> list[Symbol]:
         starts = [at - field for at in _occurrences(self._entries, value) if at % self._size == field]
-        found = []
-        for start in starts:
-            if start + self._size > len(self._entries):
-                continue
-            if self._word == 8:
-                name, info, section, address, size = struct.unpack_from("<IBxHQQ", self._entries, start)
-            else:
-                name, address, size, info, section = struct.unpack_from("<IIIBxH", self._entries, start)
-            if section and info & 15 in (_STT_OBJECT, _STT_FUNC, _STT_GNU_IFUNC):
-                found.append(Symbol(string_at(self._strings, name).partition("@")[0], address, size))
-        return found
+        return [symbol for start in starts if (symbol := self._symbol(start, (_STT_OBJECT, _STT_FUNC, _STT_GNU_IFUNC)))]
+
+    def _symbol(self, start: int, kinds: tuple[int, ...]) -> Symbol | None:
+        if start + self._size > len(self._entries):
+            return None
+        if self._word == 8:
+            name, info, section, address, size = struct.unpack_from("<IBxHQQ", self._entries, start)
+        else:
+            name, address, size, info, section = struct.unpack_from("<IIIBxH", self._entries, start)
+        if not section or info & 15 not in kinds:
+            return None
+        return Symbol(string_at(self._strings, name).partition("@")[0], address, size)

@@ -146,6 +146,10 @@ class Module:
     def names_at(self, address: int) -> list[str]:
         return [symbol.name for symbol in self._all_symbols.at(address - self.bias)]
 
+    def function_around(self, address: int) -> int | None:
+        start = self._all_symbols.function_around(address - self.bias)
+        return None if start is None else start + self.bias
+
     def symbol(self, name: str) -> elf.Symbol | None:
         found = (self._all_symbols if self.is_static or self.is_libc else self._dynamic_symbols).named(name)
         return found and found._replace(address=found.address + self.bias)
@@ -165,6 +169,9 @@ class Module:
     def import_at(self, slot: int) -> str | None:
         number = self._import_slots.get(slot)
         return self._dynamic_symbols.name(number) if number else None
+
+    def imports(self, name: str) -> bool:
+        return name.encode() + b"\0" in self.read(self._dynamic_address(_DT_STRTAB), self._dynamic.get(_DT_STRSZ, 0))
 
     def slots_holding(self, address: int) -> list[int]:
         return [slot for slot in self._import_slots if self._memory.pointer(slot) == address]

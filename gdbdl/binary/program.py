@@ -59,9 +59,11 @@ class Program:
         if not path.startswith("/"):
             return
         if sysroot := self._options.sysroot:
-            yield sysroot + path
+            from gdbdl.target.roots import resolve_in_root
+
             # The kernel records paths with links resolved, which a sysroot of unpacked packages may lack.
-            yield sysroot + (path.removeprefix("/usr") if path.startswith("/usr/") else "/usr" + path)
+            merged = path.removeprefix("/usr") if path.startswith("/usr/") else "/usr" + path
+            yield from filter(None, (resolve_in_root(sysroot, each) for each in (path, merged)))
         yield from (known for known in self._options.known if os.path.basename(known) == os.path.basename(path))
         yield from self.snapshot.files_for(region)
         if self._options.program:
@@ -125,35 +127,35 @@ class Program:
             self._functions[pc] = self._recent
         return self._functions[pc]
 
-    def names_at(self, start: int) -> tuple[str, ...]:
-        """The aliases of the function that starts here, the plainest first."""
+    def names(self, pc: int) -> tuple[str, ...]:
+        """The aliases of the function around pc, the plainest first."""
+        module, function = self.module_at(pc), self.function_at(pc)
+        start = function.start if function else module.function_around(pc) if module else None
+        if not module or start is None:
+            return ()
         if start not in self._names:
-            module = self.module_at(start)
-            names = module.names_at(start) if module else []
+            names = module.names_at(start)
             self._names[start] = tuple(sorted(names, key=lambda name: (name.startswith("_"), len(name), name)))
         return self._names[start]
 
     def libc_names(self, pc: int) -> frozenset[str]:
-        """What the C library calls the function around pc, with the prefixes of internal aliases taken off."""
-        function = self.function_at(pc)
-        names = self.names_at(function.start if function else pc)
+        """The same, and again with the prefixes of glibc's internal aliases taken off."""
+        names = self.names(pc)
         return frozenset(names) | {_ALIAS_PREFIX.sub("", name).partition(".")[0] for name in names}
 
     def in_libc(self, pc: int) -> bool:
         module = self.module_at(pc)
         if not module or not module.is_static:
             return bool(module and module.is_libc)
-        function = self.function_at(pc)
-        return any(map(_STATIC_LIBC.fullmatch, self.names_at(function.start if function else pc)))
+        return any(map(_STATIC_LIBC.fullmatch, self.names(pc)))
 
     def site(self, pc: int) -> Site:
         """What the ELF files say of a code address. GDB adds source lines later."""
-        module, function = self.module_at(pc), self.function_at(pc)
+        module = self.module_at(pc)
         if not module:
             return Site(pc)
-        names = self.names_at(function.start) if function else ()
         own = not module.is_runtime and not self.in_libc(pc)
-        return Site(pc, module.path, pc - module.bias, names[0] if names else None, own=own)
+        return Site(pc, module.path, pc - module.bias, next(iter(self.names(pc)), None), own=own)
 
     def notes(self) -> list[str]:
         """What was wrong with the files that the analysis reached for."""

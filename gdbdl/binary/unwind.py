@@ -42,6 +42,7 @@ class Frame(NamedTuple):
 class Backtrace(NamedTuple):
     frames: tuple[Frame, ...]
     complete: bool  # it reaches the start of the thread
+    slots: tuple[int | None, ...] = ()  # where each frame's return address is
 
 
 class _Step(NamedTuple):
@@ -89,7 +90,7 @@ class Unwinder:
             if not step or not step.caller:
                 if step:
                     self._remember(tid, registers, slots)
-                return Backtrace((*frames, frame), complete=step is not None)
+                return Backtrace((*frames, frame), step is not None, tuple(slots))
             sp = step.caller[arch.sp]
             frames.append(frame._replace(cfa=sp, is_signal=step.is_signal))
             slots.append(step.slot)
@@ -98,7 +99,7 @@ class Unwinder:
             frame = Frame(step.caller[arch.pc], step.caller, interrupted=step.is_signal)
             if not step.is_signal and (stalled or not self._is_code(frame.pc)):
                 break
-        return Backtrace(tuple(frames), False)
+        return Backtrace(tuple(frames), False, tuple(slots))
 
     def _is_code(self, pc: int) -> bool:
         module = self._program.module_at(pc)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from gdbdl.binary import cfi
 from gdbdl.binary.program import Program
+from gdbdl.binary.unwind import Frame
 from gdbdl.holders import calls, ir, terms
 from gdbdl.holders.state import State
 
@@ -44,12 +45,12 @@ class Profile(NamedTuple):
 
 
 class Code:
-    def __init__(self, program: Program, atomics: bool = False) -> None:
-        """With `atomics`, a compare-and-swap counts as taking a lock. Raises ImportError without Capstone."""
+    def __init__(self, program: Program) -> None:
+        """Raises ImportError without Capstone."""
         import capstone
 
         self.program = program
-        self.atomics = atomics
+        self.atomics = False
         self._lifter: Any = importlib.import_module(f"gdbdl.holders.{program.arch.lifter}")
         self._decode = capstone.Cs(*(getattr(capstone, name) for name in self._lifter.CAPSTONE)).disasm_lite
         self._raw: dict[int, tuple[int, int, str, str]] = {}
@@ -58,6 +59,11 @@ class Code:
         self._entries: dict[int, int | None] = {}
         self._profiles: dict[int, Profile] = {}
         self._leading: dict[tuple[int, int], frozenset[int] | None] = {}
+
+    def count_atomics(self) -> None:
+        """From now on, a compare-and-swap from zero takes a lock. That is only wanted when one is waited for."""
+        self.atomics = True
+        self._profiles.clear()
 
     def _instruction(self, address: int) -> tuple[int, int, str, str] | None:
         if address not in self._raw:
@@ -125,6 +131,22 @@ class Code:
         if module and module.is_static and module.in_plt(address):
             return self._direct(self.program.memory.pointer(target.a) or 0)  # picked for this processor at start-up
         return self._import(target.a)
+
+    def is_library(self, frame: Frame) -> bool:
+        """Whether a frame is known by its name rather than by its code."""
+        module = self.program.module_at(frame.inside)
+        if frame.is_signal or self.program.in_libc(frame.inside):
+            return True
+        return bool(module and module.is_runtime and self.program.libc_names(frame.inside) & calls.EFFECTS.keys())
+
+    def call_before(self, pc: int) -> ir.Call | None:
+        """The call that returns to pc, if there is one."""
+        for size in (5, 6, 4, 2, 3, 7):
+            raw = next(iter(self._decode(self.program.memory.read(pc - size, size) or b"\xff", pc - size)), None)
+            ops = self._lifter.lift(*raw) if raw and raw[1] == size else ()
+            if ops and isinstance(ops[-1], ir.Call):
+                return ops[-1]
+        return None
 
     def entry_of(self, pc: int) -> int | None:
         """Where the function around pc starts, even if pc is in a cold part that the compiler moved away."""

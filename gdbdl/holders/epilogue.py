@@ -55,5 +55,4 @@ def _follows_call(code: Code, pc: int) -> bool:
         return False
     if code.program.memory.read(pc, len(code.program.arch.sigreturn)) == code.program.arch.sigreturn:
         return True
-    firsts = [block[0] for size in range(2, 8) if (block := code.block(pc - size))]
-    return any(first.end == pc and first.ops and isinstance(first.ops[-1], ir.Call) for first in firsts)
+    return code.call_before(pc) is not None

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 
 from gdbdl.binary.unwind import Backtrace, Frame
 from gdbdl.holders import calls
+from gdbdl.holders.findings import Grade, LockSet, Open
 from gdbdl.holders.code import Code
 from gdbdl.holders.paths import Arrival, Explorer, Goal
 from gdbdl.holders.state import Acquisition, State, merge
@@ -21,28 +22,6 @@ from gdbdl.model import Mode
 _MAX_FRAMES = 64  # the innermost ones
 _BELOW_SP = 1 << 16  # how far under the stack pointer earlier calls may have reached
 
-# certain: on every path. likely: if flags in memory have not changed, and unseen code released nothing.
-Grade = Literal["certain", "likely", "possible"]
-
-
-class Open(NamedTuple):
-    address: int | None
-    type: str
-    mode: Mode
-    grade: Grade
-    depth: int
-    path: tuple[int, ...]  # where it was taken; empty if paths disagree
-
-
-class LockSet(NamedTuple):
-    open: tuple[Open, ...] = ()
-    leaks: tuple[Open, ...] = ()  # acquisitions in functions that can return with or without the lock
-    complete: bool = False  # every frame was followed, along every path
-    blind: bool = True  # code that may touch locks was stepped over
-    tail_calls: tuple[int, ...] = ()  # frames missing between the user's innermost one and the library
-    argument: int | None = None  # the first one of that library call
-
-
 class _Candidate(NamedTuple):
     arrival: Arrival
     misfit: int  # disagreements with the thread's registers and stack
@@ -51,9 +30,9 @@ class _Candidate(NamedTuple):
 
 def lock_set(code: Code, trace: Backtrace, awaited: int | None, deadline: float, inside_libc: bool = False) -> LockSet:
     """`awaited` is the object that the thread sleeps on. `inside_libc` follows the C library's frames as well."""
-    program, arch = code.program, code.program.arch
+    arch = code.program.arch
     frames = trace.frames[:_MAX_FRAMES]
-    followed = [not frame.is_signal and (inside_libc or not program.in_libc(frame.inside)) for frame in frames]
+    followed = [not frame.is_signal and (inside_libc or not code.is_library(frame)) for frame in frames]
     if not any(followed):
         return LockSet(complete=trace.complete, blind=False)
     innermost = followed.index(True)
@@ -81,6 +60,8 @@ class _Walk:
         self._callers: tuple[int, ...] = ()
         self._tail_calls: tuple[int, ...] = ()
         self._argument: int | None = None
+        self._function = ""
+        self._types: set[tuple[str, Mode]] = set()
         self._lost = False
 
     def _entering(self, sp: int) -> list[State]:
@@ -159,6 +140,7 @@ class _Walk:
         candidates = []
         for arrival in arrivals:
             state = arrival.state
+            self._types.update((taken.type, taken.mode) for taken in state.held)
             pairs = [(state.registers[n], frame.registers[n]) for n in names if n in state.registers and n in frame.registers]
             for (base, address), (size, value) in state.stores.items():
                 if base is None and address in slots and (real := self._load(address, size)) is not None:
@@ -205,11 +187,14 @@ class _Walk:
         arguments = set()
         for state, target, _ in (candidate.arrival for candidate in self._candidates):
             effect = self._effect(target)
+            if is_last and target is not None and (callee := code.callee(target)):
+                self._function = callee.name
             argument = state.value(self._arch.arguments[0], frame.pc)
             if effect and effect.action == "enter" and not is_last:
                 state.acquire(Acquisition(argument, effect.type, effect.mode, self._callers))
             if effect and effect.action == "acquire" and effect.type != "stdio" and awaited:
                 learn(state.known, argument, awaited)
+            self._types.update((taken.type, taken.mode) for taken in state.held)
             arguments.add(evaluate(argument, state.known, self._load))
         self._argument = arguments.pop() if is_last and len(arguments) == 1 else None
 
@@ -243,7 +228,9 @@ class _Walk:
             unwound and not explorer.partial and not self._lost,
             explorer.blind,
             self._tail_calls,
+            self._function,
             self._argument,
+            frozenset(self._types),
         )
 
     def _address(self, value: Value, state: State) -> int | None:

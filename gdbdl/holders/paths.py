@@ -145,7 +145,7 @@ class Explorer:
         """Where a block leads: to the goal, out of the function, or to another block."""
         block = self._code.block(start)
         self._steps += len(block) + 2
-        if self._steps > self._limit or time.monotonic() > self._deadline:
+        if self._steps > self._limit or time.process_time() > self._deadline:
             raise OutOfSteps
         wanted = goal.address if goal and goal.address else -1
         for instruction in block:
@@ -295,7 +295,7 @@ class Explorer:
         try:
             outcomes = self._run(entry, [entering], path, None, {}, depth + 1)
         except OutOfSteps:
-            if depth or time.monotonic() > self._deadline:
+            if depth or time.process_time() > self._deadline:
                 raise
             self.partial = partial
             return None

@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 
 from gdbdl.binary.unwind import Frame
 from gdbdl.holders import calls
+from gdbdl.holders.findings import Rehearsal, Release
 from gdbdl.holders.code import Callee, Code
 from gdbdl.holders.stand_ins import RUN_FOR_REAL, SCRATCH, SCRATCH_SIZE, Fault, StandIns
+from gdbdl.locks.scene import Watch
 from gdbdl.memory import PAGE
 
 _FRAME_BLOCKS = 2500  # then the frame is taken to be looping
@@ -24,25 +26,6 @@ _MAX_PAGES = 384
 _MAX_REPEATED_SLEEPS = 40  # at one call; a loop that waits for another thread never ends here
 _POISON = 0x0BAD_0000_0000  # stands for a register that is not known; nothing is mapped there
 _FUTEX_WAITS, _FUTEX_WAKES = (0, 9), (1, 10)
-
-
-class Release(NamedTuple):
-    address: int
-    type: str  # as in `calls`; "word" for a store to a watched word, "futex" for a wake
-    sure: bool  # no frame was cut short before it, which might have been about to take the lock
-
-
-class Rehearsal(NamedTuple):
-    releases: tuple[Release, ...] = ()  # of locks that it did not take first, and signals to events
-    finished: bool = False  # it ran to the end of the thread
-    takes_awaited: bool = False  # it claimed the word it slept on, as the waiter for a lock does
-
-
-class Watch(NamedTuple):
-    """A lock word that is changed in line, with no call to name it."""
-
-    bits: int  # those that count holds
-    unit: int  # what one hold adds; 0 where any value but zero means held
 
 
 def rehearse(
@@ -79,6 +62,7 @@ class _Stage:
         self._callees: dict[int, Callee | None] = {}
         self._taken: Counter[int] = Counter()
         self._releases: list[Release] = []
+        self._to_restore: list[int] = []
         self._sleeps: Counter[int] = Counter()
         self._index = self._last = 0  # the innermost frame that has not returned, and the user's outermost
         self._blocks = self._frame_limit = 0
@@ -86,19 +70,18 @@ class _Stage:
         self._stop: tuple[str, Callee | None] = ("", None)
 
     def play(self) -> Rehearsal:
-        program = self._program
-        ours = [i for i, frame in enumerate(self._frames) if not frame.is_signal and not program.in_libc(frame.inside)]
+        ours = [index for index, frame in enumerate(self._frames) if not self._code.is_library(frame)]
         if not ours:
             return Rehearsal()
         self._last, index = ours[-1], ours[0]
         if self._awaited is not None:
-            if index == 0 or "syscall" in program.libc_names(self._frames[index - 1].inside):
+            if index == 0 or "syscall" in self._program.libc_names(self._frames[index - 1].inside):
                 self._free(self._awaited)
             else:
                 self._taken[self._awaited] += 1
-        if self._awaited is None and index and self._in_lock_function(index - 1):
+        elif index and self._in_lock_function(index - 1):
             self._sure = False  # caught inside a call that takes or releases, with no telling how far it had got
-        while index <= self._last and self._blocks < _THREAD_BLOCKS and time.monotonic() < self._deadline:
+        while index <= self._last and self._blocks < _THREAD_BLOCKS and time.process_time() < self._deadline:
             outcome = self._run_from(index)
             if outcome == "finished":
                 return Rehearsal(tuple(self._releases), self._sure, self._takes_awaited)
@@ -108,7 +91,7 @@ class _Stage:
 
     def _in_lock_function(self, index: int) -> bool:
         effects = [calls.EFFECTS.get(name) for name in self._program.libc_names(self._frames[index].inside)]
-        return any(effect and effect.action in ("acquire", "release") for effect in effects)
+        return any(effect and effect.type in ("mutex", "rwlock", "spinlock") for effect in effects)
 
     def _free(self, address: int) -> None:
         """Let the waiter's own code take the word."""
@@ -122,8 +105,7 @@ class _Stage:
         for name in {*arch.dwarf, arch.thread_pointer, "eflags" if "eflags" in frame.registers else arch.sp}:
             self._set(name, frame.registers.get(name, SCRATCH + PAGE if name == arch.thread_pointer else _POISON))
         if not frame.interrupted:
-            names = self._program.libc_names(self._frames[index - 1].inside)
-            self._set(arch.result, max((calls.EFFECTS[n].success for n in names if n in calls.EFFECTS), default=0))
+            self._set(arch.result, 0)
         pc = frame.pc
         try:
             while True:
@@ -142,8 +124,11 @@ class _Stage:
 
     def _on_block(self, _: Any, address: int, __: int, ___: Any) -> None:
         self._blocks += 1
-        if self._blocks > self._frame_limit or (self._blocks % 256 == 0 and time.monotonic() > self._deadline):
+        if self._blocks > self._frame_limit or (self._blocks % 256 == 0 and time.process_time() > self._deadline):
             return self._halt("cut")
+        while self._to_restore:  # another thread's hold on it has not ended, and nor has an outer one of this thread's
+            word = self._to_restore.pop()
+            self._write(word, self._program.memory.read(word, 4) or bytes(4))
         caller = self._frames[self._index + 1] if self._index + 1 < len(self._frames) else None
         if caller and address == caller.pc and self._get(self._arch.sp) == caller.registers[self._arch.sp]:
             self._index, self._frame_limit = self._index + 1, self._blocks + _FRAME_BLOCKS
@@ -198,6 +183,9 @@ class _Stage:
         back = self._get(arch.link) if arch.link else int.from_bytes(self._read(sp, arch.word), "little")
         arguments = [self._get(name) for name in arch.arguments[:4]]
         effect = calls.EFFECTS.get(callee.name)
+        if effect and effect.action == "enter" and not any(self._read(arguments[0], 4)):
+            self._write(arguments[0], b"\2")  # pthread_once: done. The initialiser returns straight to the caller.
+            return arguments[1]
         if (effect and effect.action == "sleep") or self._stand_ins.sleeps(callee.name):
             self._sleeps[back] += 1
             if self._sleeps[back] > _MAX_REPEATED_SLEEPS:
@@ -259,6 +247,7 @@ class _Stage:
         old = int.from_bytes(self._read(address, 4), "little") & watch.bits
         new = value & watch.bits
         if (old and not new) or (watch.unit and old - new == watch.unit):
+            self._to_restore += [address] if self._taken[address] == 1 else []
             self._release(address, "word")
         elif (new and not old) or (watch.unit and new - old == watch.unit):
             self._taken[address] += 1

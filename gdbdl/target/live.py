@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -31,6 +31,8 @@ _RESTARTED = frozenset(
 _STACK_COPIED = 32 * 1024  # while the thread is stopped, so that it fits the registers
 _RED_ZONE = 128
 _SECOND_LOOKS = 3
+_WAITERS_SAMPLED = 8
+_PASSING = 0.01  # seconds
 
 
 class Unreadable(GdbdlError):
@@ -63,9 +65,9 @@ class LiveSnapshot(Snapshot):
         self.tasks = tasks
         self._look_again_at_running()
         self.auxv = procfs.read(f"/proc/{self.via}/auxv")
+        self.facts["live 0"] = True
         self.roots = [f"/proc/{self.via}/root"]
         self.interrupted: dict[int, Registers] = {}
-        self.untouchable: set[int] = set()  # threads that a stop would wake from their hang
         self._tracer = int(fields.get("TracerPid", 0))
         with suppress(OSError):
             self.program = os.readlink(f"/proc/{self.via}/exe").removesuffix(DELETED)
@@ -114,7 +116,7 @@ class LiveSnapshot(Snapshot):
         registers = ptrace.peek(self.arch, tid, self._copy_stack)
         task = self.tasks[tid]
         if registers and task.syscall and not self._still_in_call(task, registers):
-            self.tasks[tid] = task._replace(syscall=None)
+            self.forget_wait(tid)
         return registers
 
     def _still_in_call(self, task: Task, registers: Registers) -> bool:
@@ -126,6 +128,39 @@ class LiveSnapshot(Snapshot):
         start = registers[self.arch.sp] - _RED_ZONE
         self.memory.forget(start, _STACK_COPIED)
         self.memory.read_some(start, _STACK_COPIED)
+
+    def was_interrupted(self, tid: int) -> bool:
+        return bool(self.interrupted.get(tid))
+
+    def spins_in_place(self, tid: int) -> bool:
+        """Whether a running thread is in the same call of the same few instructions as when it was first stopped."""
+        from gdbdl.target import ptrace
+
+        arch, then = self.arch, self.interrupted.get(tid)
+        now = ptrace.peek(arch, tid, lambda _: None) if then and arch.arguments else None
+        if not now or not then:
+            return False
+        same = all(now[name] == then[name] for name in (arch.sp, arch.arguments[0], *arch.callee_saved))
+        return same and abs(now[arch.pc] - then[arch.pc]) < 128
+
+    def passing_waits(self, waits: Mapping[int, str]) -> set[str]:
+        sampled: dict[str, list[int]] = {}
+        for tid, lock in waits.items():
+            if self.tasks[tid].syscall and len(sampled.setdefault(lock, [])) < _WAITERS_SAMPLED:
+                sampled[lock].append(tid)
+        if not sampled:
+            return set()
+        time.sleep(_PASSING)
+
+        def stayed(tid: int) -> bool:
+            now, then = next(procfs.tasks(self.arch, self.pid, [tid], names=False), None), self.tasks[tid]
+            if now and not now.syscall and self.was_interrupted(tid):
+                return True  # on its way back to sleep
+            return bool(now and now.syscall and then.syscall and now.syscall.arguments[:2] == then.syscall.arguments[:2])
+
+        passing = {lock for lock, tids in sampled.items() if not any(map(stayed, tids))}
+        self.facts["busy 0"] = sorted(passing)
+        return passing
 
     def files_for(self, region: Region) -> Iterator[str]:
         # The first two reach a file that has been deleted or replaced; the first needs a capability.

@@ -94,12 +94,13 @@ def _parse_syscall(arch: Arch, text: bytes) -> Syscall | None:
     return Syscall(syscall_name(arch, int(number)), tuple(int(argument, 16) for argument in arguments))
 
 
-def switches(pid: int, tid: int) -> tuple[int, int] | None:
-    """How often a thread has left the processor: by itself, and by force. It cannot run and sleep again unseen."""
-    fields = status(pid, tid)
-    if "voluntary_ctxt_switches" not in fields:
-        return None
-    return int(fields["voluntary_ctxt_switches"]), int(fields["nonvoluntary_ctxt_switches"])
+def activity(pid: int, tid: int) -> object:
+    """Something that is different after a thread has run, however briefly."""
+    counters = read(f"/proc/{pid}/task/{tid}/schedstat")
+    if counters and not counters.startswith(b"0 0 0"):
+        return counters
+    fields = status(pid, tid)  # slower, but there without CONFIG_SCHED_INFO
+    return fields.get("voluntary_ctxt_switches"), fields.get("nonvoluntary_ctxt_switches")
 
 
 def inner_tid(pid: int, tid: int) -> int:

@@ -62,6 +62,8 @@ class Snapshot:
         self.notes: list[str] = []
         self.gaps: list[str] = []  # what is missing that could hide a deadlock
         self.all_threads_seen = True
+        self.untouchable: set[int] = set()  # threads that a stop would wake from their hang
+        self._stack_pointers: list[tuple[int, int]] | None = None
         self.roots: list[str] = []  # where its file names start from, if not here
         self.facts: dict[str, Any] = {}  # answers that only /proc has; a capture carries them along
 
@@ -76,6 +78,20 @@ class Snapshot:
     def registers(self, tid: int, insist: bool = False) -> Registers:
         """All of them, unless that means breaking into a system call that minds, and `insist` is not set."""
         return self.known_registers(tid)
+
+    def passing_waits(self, waits: Mapping[int, str]) -> set[str]:
+        """Of the locks that these threads wait for, those whose waiters have since moved on."""
+        return set(self.facts.get("busy 0", ()))
+
+    def forget_wait(self, tid: int) -> None:
+        self.tasks[tid] = self.tasks[tid]._replace(syscall=None)
+
+    def stack_owner(self, region: Region) -> int | None:
+        if self._stack_pointers is None:
+            self._stack_pointers = sorted((task.sp, tid) for tid, task in self.tasks.items())
+        index = bisect_right(self._stack_pointers, (region.start, 0))
+        found = index < len(self._stack_pointers) and self._stack_pointers[index][0] < region.end
+        return self._stack_pointers[index][1] if found else None
 
     def files_for(self, region: Region) -> Iterator[str]:
         """Paths at which the file behind a region may be found, best first."""

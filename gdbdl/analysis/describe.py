@@ -1,0 +1,98 @@
+"""Put source lines on a report's stacks and names on its locks. The debugger knows both; this decides what to ask."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from gdbdl.model import Lock, Report, Site, Stack
+
+_SYSTEM_SOURCE = re.compile(
+    r"^/usr/(local/)?include/|/include/c\+\+/|^/usr/lib(64)?/(gcc|llvm|clang)|^/rustc/|/library/(std|core|alloc)/"
+)
+_SYSTEM_FUNCTION = re.compile(r"(\w+ )?<?(std|core|alloc|__gnu_cxx)::|__gthread_|__glibcxx_|_start$")
+_SYSTEM_OBJECT = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/")
+_MAX_NAMED = 256  # locks. Those that matter come first.
+_THREADS_SEARCHED = 3  # for each lock, for a variable that leads to it
+
+
+class Symbols(Protocol):
+    def expand(self, sites: Sequence[Site]) -> list[Stack]:
+        """Each site with its function, file and line, as several if calls were inlined there."""
+
+    def name(self, wanted: Mapping[int, Sequence[int]]) -> dict[int, str]:
+        """Names for addresses, each given with the threads in whose frames to look."""
+
+
+def describe(report: Report, symbols: Symbols) -> Report:
+    # Threads share their stack objects, so going by identity spares hashing thousands of them.
+    stacks = {id(thread.stack): thread.stack for thread in report.threads.values()}
+    stacks.update((id(hold.stack), hold.stack) for thread in report.threads.values() for hold in thread.holds)
+    stacks.update((id(leak), leak) for lock in report.locks.values() for leak in lock.leaks)
+    expanded = expand_sites({site for stack in stacks.values() for site in stack}, symbols)
+    described = {key: with_lines(stack, expanded) for key, stack in stacks.items()}
+
+    threads = dict(report.threads)
+    for tid, thread in report.threads.items():
+        if thread.stack or thread.holds:
+            threads[tid] = thread._replace(
+                stack=described[id(thread.stack)],
+                handler=sum(len(expanded[site]) for site in thread.stack[: thread.handler]),
+                holds=tuple(hold._replace(stack=described[id(hold.stack)]) for hold in thread.holds),
+            )
+    names = symbols.name(_wanted_names(report))
+    locks = {
+        key: lock._replace(
+            name=lock.name or names.get(lock.address or 0), leaks=tuple(described[id(leak)] for leak in lock.leaks)
+        )
+        for key, lock in report.locks.items()
+    }
+    return report._replace(threads=threads, locks=locks)
+
+
+def expand_sites(sites: set[Site], symbols: Symbols) -> dict[Site, Stack]:
+    """The C library's frames keep their plain names: its debug info is slow to load and tells the user nothing."""
+    asked = sorted((site for site in sites if site.own), key=lambda site: site.pc)
+    return {**{site: (site,) for site in sites}, **dict(zip(asked, symbols.expand(asked) if asked else ()))}
+
+
+def with_lines(stack: Stack, expanded: Mapping[Site, Stack]) -> Stack:
+    sites = [site._replace(own=False) if _is_system(site) else site for each in stack for site in expanded[each]]
+    # Beside the user's source lines, code without any is a library's, if it is the system's or is linked in.
+    with_source = {site.module for site in sites if site.own and site.line}
+    if not with_source:
+        return tuple(sites)
+    return tuple(
+        site._replace(own=False)
+        if not site.line and (site.module in with_source or (site.module or "").startswith(_SYSTEM_OBJECT))
+        else site
+        for site in sites
+    )
+
+
+def _is_system(site: Site) -> bool:
+    if site.file:
+        return bool(_SYSTEM_SOURCE.search(os.path.normpath(site.file)))
+    return bool(site.function and _SYSTEM_FUNCTION.match(site.function))
+
+
+def _wanted_names(report: Report) -> dict[int, list[int]]:
+    users: dict[str, list[int]] = {}
+    for thread in report.threads.values():
+        if thread.stack and thread.waits:
+            users.setdefault(thread.waits.lock, []).append(thread.tid)
+    for thread in report.threads.values():
+        for hold in thread.holds:
+            users.setdefault(hold.lock, []).insert(1, thread.tid)
+    for lock in report.locks.values():
+        if isinstance(mutex := lock.details.get("mutex"), str):
+            users.setdefault(mutex, users.get(lock.id, []))
+
+    def is_idle(lock: Lock) -> bool:
+        return lock.nature != "lock" or not lock.holds
+
+    nameless = [lock for lock in report.locks.values() if not lock.name and lock.nature != "thread"]
+    chosen = sorted(nameless, key=is_idle)[:_MAX_NAMED]
+    return {lock.address: users.get(lock.id, [])[:_THREADS_SEARCHED] for lock in chosen if lock.address}

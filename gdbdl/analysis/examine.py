@@ -1,0 +1,175 @@
+"""From a snapshot to threads, locks, waits and holds. The graph has not judged them yet."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from gdbdl.analysis.holds import Holds
+from gdbdl.analysis.waits import Waits, scene_of
+from gdbdl.binary.program import FileOptions, Program
+from gdbdl.binary.stacks import Stacks
+from gdbdl.holders.inspector import Inspector
+from gdbdl.locks.scene import Decoded, Scene
+from gdbdl.model import Lock, Process, Report, Stack, Thread, lock_id
+from gdbdl.target.core import CoreSnapshot
+from gdbdl.target.snapshot import Snapshot
+
+SMALL_PROCESS = 200  # threads. In a larger one, those that are not involved are unwound only on request.
+_DETAILED_THREADS = 64  # of the waiters in different code, this many have their other locks looked for
+
+
+class Settings(NamedTuple):
+    files: FileOptions = FileOptions()
+    everything: bool = False  # every thread's stack and holds
+    ledger: bool = True
+
+
+class Examination(NamedTuple):
+    report: Report
+    program: Program
+    stacks: Stacks
+    scene: Scene
+
+
+def open_program(snapshot: Snapshot, settings: Settings) -> Program:
+    program = Program(snapshot, settings.files)
+    if isinstance(snapshot, CoreSnapshot) and snapshot.arch.link:
+        snapshot.read_tasks(program.memory)
+    return program
+
+
+def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) -> Examination:
+    """`wanted` are threads to look at closely even if nothing in this process waits for them."""
+    snapshot = program.snapshot
+    inspector = Inspector(program)
+    stacks, scene = inspector.stacks, scene_of(program)
+    waits = Waits(program, scene, stacks, inspector)
+    waits.decode_all()
+    wanted = [tid for tid in wanted if tid in snapshot.tasks]
+    unwind_all = settings.everything or len(snapshot.tasks) <= SMALL_PROCESS
+    _uncover_hidden_waits(waits, snapshot.tasks if unwind_all else wanted, snapshot)
+    _set_aside_passing_waits(waits.by_thread, snapshot)
+
+    notes: list[str] = []
+    recorded = None
+    if settings.ledger and next(program.modules("libgdbdl"), None):
+        from gdbdl.holders.recorded import find_ledger
+
+        recorded = find_ledger(program, scene, notes)
+    holds = Holds(scene, inspector, waits.by_thread, recorded)
+    holds.find()
+    decoded = waits.by_thread
+    holds.add_releasers(all_asleep=len(decoded) == len(snapshot.tasks) and not any(d.wait.timed for d in decoded.values()))
+    joined = [lock.owner for lock in holds.locks.values() if lock.nature == "thread" and lock.owner]
+    stuck = [tid for tid, found in decoded.items() if found.lock.nature == "lock"]
+    in_the_way = [*(tid for tid, held in holds.by_thread.items() if any(holds.locks[key].nature == "lock" for key in held)), *wanted]
+    for tid in in_the_way:
+        stacks.whole_trace(tid)
+    holds.add_others(snapshot.tasks if settings.everything else [*in_the_way, *_loners(stuck, stacks)])
+
+    shown = {*holds.by_thread, *wanted, *(joined if stuck or len(joined) < SMALL_PROCESS else ())}
+    threads = _threads(snapshot, waits, holds, stacks, lambda tid: unwind_all or tid in shown, bool(stuck))
+    locks = {key: _placed(lock, program) for key, lock in _with_condvar_mutexes(holds.locks).items()}
+    if recorded and recorded.overflowed:
+        notes.append(f"The ledger of thread {min(recorded.overflowed)} is full, so some of its holds are not recorded.")
+    report = Report(
+        Process(snapshot.pid, snapshot.program),
+        threads,
+        locks,
+        notes=(*snapshot.notes, *program.notes(), *inspector.notes, *notes),
+        gaps=(*snapshot.gaps, *_gaps(program, holds.locks.values(), inspector)),
+    )
+    return Examination(report, program, stacks, scene)
+
+
+def _uncover_hidden_waits(waits: Waits, tids: Iterable[int], snapshot: Snapshot) -> None:
+    """Look beneath the signal handlers of these threads, and of every thread that is in another's way."""
+    owners = {found.lock.owner for found in waits.by_thread.values()}
+    queue = list(dict.fromkeys([*tids, *filter(None, owners)]))
+    for tid in queue:
+        found = waits.look_beneath_handler(tid) if tid in snapshot.tasks else None
+        if found and found.lock.owner and found.lock.owner not in queue:
+            queue.append(found.lock.owner)
+
+
+def _set_aside_passing_waits(waits: dict[int, Decoded], snapshot: Snapshot) -> None:
+    """A healthy process waits all the time. Nobody is searched or stopped for a lock whose waiters have moved on."""
+    passing = snapshot.passing_waits(
+        {tid: found.lock.id for tid, found in waits.items() if found.lock.nature == "lock" and not found.lock.owner}
+    )
+    for tid, found in waits.items() if passing else ():
+        if found.lock.id in passing:
+            lock = found.otherwise or found.lock._replace(busy=True, lost=None, doubt=None)
+            waits[tid] = Decoded(lock, found.wait._replace(lock=lock.id))
+    for tid, found in waits.items():
+        if found.lock.lost and found.lock.details.get("overwritten"):
+            snapshot.untouchable.add(tid)  # a stop would send it back to look at the word, and on into the lock
+
+
+def _loners(tids: Iterable[int], stacks: Stacks) -> list[int]:
+    """Those of these threads whose stack is not one of a crowd."""
+    groups: dict[int, list[int]] = {}
+    for tid in tids:
+        groups.setdefault(stacks.twin(tid), []).append(tid)
+    return [tid for members in groups.values() if len(members) <= 8 for tid in members][:_DETAILED_THREADS]
+
+
+def _threads(
+    snapshot: Snapshot, waits: Waits, holds: Holds, stacks: Stacks, shown: Callable[[int], bool], troubled: bool
+) -> dict[int, Thread]:
+    threads = {}
+    memo: dict[int, Stack] = {}
+    for tid, task in snapshot.tasks.items():
+        found = waits.by_thread.get(tid)
+        if found and not task.syscall and found.lock.type != "spinlock" and tid not in waits.handlers:
+            found = None  # it had moved on by the time that its registers were read
+        stack: Stack = ()
+        if found and tid not in waits.handlers and (found.lock.nature == "lock" or (troubled and shown(tid) and found.lock.nature == "thread")):
+            stack = holds.wait_stack(tid, memo)
+        elif shown(tid):
+            stack = stacks.stack(tid)
+        held = holds.by_thread.get(tid)
+        threads[tid] = Thread(
+            tid,
+            snapshot.pid,
+            task.name,
+            "idle" if task.syscall else "running",
+            found.wait if found else None,
+            tuple(held.values()) if held else (),
+            stack,
+            waits.handlers.get(tid, 0),
+            None if found and tid not in waits.handlers else waits.activity(task),
+            None,
+            snapshot.numbers.get(tid),
+        )
+    return threads
+
+
+def _with_condvar_mutexes(locks: dict[str, Lock]) -> dict[str, Lock]:
+    """Listed so that they get their names."""
+    addresses = (int(key, 16) for lock in locks.values() if isinstance(key := lock.details.get("mutex"), str))
+    return {**{lock_id(address): Lock(lock_id(address), address, "mutex") for address in addresses}, **locks}
+
+
+def _placed(lock: Lock, program: Program) -> Lock:
+    if lock.address is None:
+        return lock
+    module, region = program.module_at(lock.address), program.snapshot.region_at(lock.address)
+    if module:
+        return lock._replace(region=f"{module.name}+{lock.address - module.bias:#x}")
+    if region and region.path.startswith("/"):
+        return lock._replace(region="shared memory" if region.path.startswith(("/dev/zero", "/SYSV")) else region.path)
+    if region and (tid := program.snapshot.stack_owner(region)):
+        return lock._replace(region=f"stack of thread {tid}")
+    return lock._replace(region="heap" if region else None)
+
+
+def _gaps(program: Program, locks: Iterable[Lock], inspector: Inspector) -> list[str]:
+    found = []
+    if not program.libc:
+        found.append("The C library is unknown: it is neither glibc nor musl, so its locks cannot be read.")
+    unjudged = [lock for lock in locks if lock.type == "futex" and lock.nature == "event" and lock.details.get("expected")]
+    if unjudged and not inspector.can_rehearse:
+        found.append(f"A thread sleeps on the futex at {unjudged[0].id}, which cannot be told from a lock without rehearsal.")
+    return found

@@ -1,0 +1,163 @@
+"""What each thread waits for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from gdbdl import locks
+from gdbdl.binary.module import Module
+from gdbdl.binary.program import Program
+from gdbdl.binary.stacks import Stacks
+from gdbdl.binary.unwind import Frame
+from gdbdl.holders.inspector import Inspector
+from gdbdl.locks import spinlock
+from gdbdl.locks.scene import Decoded, Scene, Sleep, parse_futex
+from gdbdl.target.snapshot import Syscall, Task, interrupted_syscall
+
+_CAN_WAIT_FOR_THREAD = ("futex", "restart_syscall", "flock", "fcntl")
+_FOR_EVER = ("pause", "rt_sigsuspend", "rt_sigtimedwait")
+_MAX_SPINNERS = 256
+_ON_DESCRIPTOR = {
+    **dict.fromkeys(("read", "readv", "pread64", "recvfrom", "recvmsg"), "from"),
+    **dict.fromkeys(("write", "writev", "pwrite64", "sendto", "sendmsg", "sendfile"), "to"),
+    **dict.fromkeys(("accept", "accept4", "connect", "ioctl", "fsync", "fdatasync"), "on"),
+}
+
+
+def scene_of(program: Program) -> Scene:
+    snapshot, arch = program.snapshot, program.arch
+
+    def in_libc(address: int) -> bool:
+        module = program.module_at(address)
+        return bool(module and module.is_libc)
+
+    def defines(address: int, name: str) -> bool:
+        module = program.module_at(address)
+        return bool(module and module.symbol(name))
+
+    def maybe_shared(address: int) -> bool:
+        region = snapshot.region_at(address)
+        if region and region.permissions:
+            return region.permissions.endswith("s")
+        return not program.module_at(address)
+
+    def waking(address: int) -> bool | None:
+        if snapshot.fact("live", 0):
+            return False  # a second look will tell
+        running = [tid for tid, task in snapshot.tasks.items() if not task.syscall]
+        if any(snapshot.known_registers(tid).get(arch.syscall_arguments[0]) == address for tid in running):
+            return True
+        # Threads are stopped one by one, so one that can run may have let go after the sleeper had left the queue.
+        return None if not all(map(_sleeps_for_ever, snapshot.tasks.values())) else False
+
+    inner = snapshot.inner_tids
+    threads = {inner.get(tid, tid): tid for tid in snapshot.tasks}
+    pid = inner.get(snapshot.pid, snapshot.pid)
+    return Scene(
+        arch,
+        snapshot.memory,
+        threads,
+        pid,
+        program.libc,
+        program.libc_symbol,
+        in_libc,
+        defines,
+        maybe_shared,
+        snapshot.fact,
+        snapshot.all_threads_seen,
+        waking,
+    )
+
+
+def _sleeps_for_ever(task: Task) -> bool:
+    futex = task.syscall and parse_futex(*task.syscall)
+    return not futex.timed if futex else bool(task.syscall and task.syscall.name in _FOR_EVER)
+
+
+class Waits:
+    def __init__(self, program: Program, scene: Scene, stacks: Stacks, inspector: Inspector) -> None:
+        self._program, self._snapshot = program, program.snapshot
+        self._scene, self._stacks, self._inspector = scene, stacks, inspector
+        self.by_thread: dict[int, Decoded] = {}
+        self.handlers: dict[int, int] = {}  # how many frames lie on top of the wait
+        self._by_stack: dict[int, tuple[frozenset[str], bool]] = {}
+
+    def decode_all(self) -> None:
+        decoded: dict[object, Decoded | None] = {}
+        running = []
+        for tid, _, call, sp, pc in self._snapshot.tasks.values():
+            if not call:
+                running.append(tid)
+            elif call.name in _CAN_WAIT_FOR_THREAD:
+                # The fourth argument points into each thread's own stack. Only whether it is null matters.
+                key = (pc, call.arguments[:3], not call.arguments[3])
+                if key not in decoded:
+                    decoded[key] = self._decode(tid, call, sp, self._stacks.twin(tid), 0)
+                if found := decoded[key]:
+                    self.by_thread[tid] = found
+        self._find_spinners(running[:_MAX_SPINNERS])
+
+    def _find_spinners(self, running: Sequence[int]) -> None:
+        program = self._program
+        if self._snapshot.live and running and not any(map(self._may_spin, program.modules())):
+            return  # it is not worth stopping a running thread to see where it is
+        for tid in running:
+            registers = self._snapshot.registers(tid)
+            pc = registers.get(program.arch.pc, 0)
+            if program.in_libc(pc) and spinlock.FUNCTION in program.libc_names(pc) and program.arch.arguments:
+                sleep = Sleep(tid, "", (registers[program.arch.arguments[0]],), None, functions=program.libc_names(pc))
+                if found := locks.decode(self._scene, sleep):
+                    self.by_thread[tid] = found
+
+    @staticmethod
+    def _may_spin(module: Module) -> bool:
+        if module.is_static:
+            return module.symbol(spinlock.FUNCTION) is not None
+        return not module.is_runtime and module.imports(spinlock.FUNCTION)
+
+    def look_beneath_handler(self, tid: int) -> Decoded | None:
+        """A handler that sleeps hides the wait that it interrupted, to which the thread will return."""
+        known = self.by_thread.get(tid)
+        if (known and known.lock.nature == "lock") or not any(site.signal for site in self._stacks.stack(tid)):
+            return None
+        arch, frames = self._program.arch, self._stacks.trace(tid).frames
+        for index in (index + 1 for index, frame in enumerate(frames[:-1]) if frame.is_signal):
+            registers = frames[index].registers
+            call = interrupted_syscall(arch, registers, self._program.memory)
+            found = call and self._decode(tid, call, registers[arch.sp], tid, index)
+            if found and found.lock.nature in ("lock", "thread"):
+                self.by_thread[tid], self.handlers[tid] = found, index
+                return found
+        return None
+
+    def _decode(self, tid: int, call: Syscall, sp: int, twin: int, depth: int) -> Decoded | None:
+        futex = parse_futex(*call)
+        if not futex and call.name in ("futex", "restart_syscall"):
+            return None
+        if depth or twin not in self._by_stack:
+            context = self._context(self._stacks.trace(twin).frames[depth:])
+            context = context if depth else self._by_stack.setdefault(twin, context)
+        else:
+            context = self._by_stack[twin]
+        sleep = Sleep(tid, *call, futex, sp, *context, entry=lambda: self._inspector.entry(tid))
+        return locks.decode(self._scene, sleep)
+
+    def _context(self, frames: Sequence[Frame]) -> tuple[frozenset[str], bool]:
+        """The library functions around the system call, and whether the call is the program's own."""
+        functions = self._stacks.library_functions(frames)
+        module = self._program.module_at(frames[0].inside) if frames else None
+        elsewhere = bool(module and not module.is_libc and not module.is_static and module.name != "[vdso]")
+        return functions, elsewhere or "syscall" in functions
+
+    def activity(self, task: Task) -> str | None:
+        """What a thread that waits for no other is doing."""
+        if not task.syscall:
+            return None
+        name, arguments = task.syscall
+        if name == "restart_syscall":
+            return "a timed sleep"
+        if name not in _ON_DESCRIPTOR:
+            return name if " " in name else f"{name}()"
+        number = arguments[0] & 0xFFFFFFFF
+        target = self._snapshot.fact("descriptor", number)
+        return f"{name}() {_ON_DESCRIPTOR[name]} " + (f"{target} (fd {number})" if target else f"fd {number}")

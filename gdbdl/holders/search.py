@@ -1,0 +1,131 @@
+"""Find the holders of the awaited locks that record none, looking at as few threads as will settle it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+from gdbdl.holders.claims import Claim, claim, related, settled
+from gdbdl.holders.findings import LockSet, Rehearsal
+from gdbdl.holders.inspector import Inspector
+from gdbdl.locks.scene import Decoded
+
+_TWINS_REHEARSED = 16  # of a group whose code shows no such lock; if none of these holds one, nor do the rest
+
+
+class Search:
+    def __init__(self, inspector: Inspector, waits: Mapping[int, Decoded], tids: Sequence[int]) -> None:
+        self._inspector, self._stacks, self._waits, self._tids = inspector, inspector.stacks, waits, tids
+        self.watched = {d.lock.address: d.watch for d in waits.values() if d.watch and d.lock.address}
+        self.lock_sets: dict[int, LockSet] = {}
+        self.rehearsals: dict[int, Rehearsal | None] = {}
+        self._cleared: set[int] = set()  # by a twin's lock set
+
+    def awaited(self, tid: int) -> int | None:
+        """The lock that a thread will hold when its wait ends."""
+        found = self._waits.get(tid)
+        if found and found.lock.type == "condvar" and isinstance(mutex := found.lock.details.get("mutex"), str):
+            return int(mutex, 16)
+        keeps = found and found.lock.nature == "lock" and found.taken_by not in ("guard", "once")
+        return found.lock.address if found and keeps else None
+
+    def look_back(self, tid: int, exact: bool = False, insist: bool = False) -> LockSet:
+        found = self._waits.get(tid)
+        awaited = found.lock.address if found and found.lock.nature == "lock" else None
+        self.lock_sets[tid] = self._inspector.lock_set(tid, self._stacks.trace(tid, exact, insist), awaited)
+        return self.lock_sets[tid]
+
+    def look_forward(self, tid: int, exact: bool = True) -> Rehearsal | None:
+        if tid not in self.rehearsals:
+            trace = self._stacks.trace(tid, exact)
+            self.rehearsals[tid] = self._inspector.rehearse(trace, self.awaited(tid), self.watched)
+        return self.rehearsals[tid]
+
+    def examined(self, tid: int) -> bool:
+        """Whether a hold of this thread's would have come to light."""
+        back, forward = self.lock_sets.get(tid), self.rehearsals.get(tid)
+        return tid in self._cleared or bool(back and back.complete and not back.blind) or bool(forward and forward.finished)
+
+    def run(self, wanted: Sequence[Decoded], given: Mapping[str, list[Claim]]) -> dict[str, list[Claim]]:
+        """The claims on each lock. `given` are the ledger's."""
+        groups = self._groups()
+        for members in groups:
+            self._by_code(members, wanted)
+        claims = self._claims(wanted, given)
+        if not all(settled(d.lock.holds, claims[d.lock.id]) for d in wanted):
+            for tid in self._turns(groups):
+                before = self._stacks.trace(tid)
+                rehearsal = self.look_forward(tid)
+                if tid not in self.lock_sets or before is not self._stacks.trace(tid):
+                    self.look_back(tid)
+                if rehearsal and (rehearsal.releases or before is not self._stacks.trace(tid)):
+                    claims = self._claims(wanted, given)
+                    if all(settled(d.lock.holds, claims[d.lock.id]) for d in wanted):
+                        break
+        claims = self._claims(wanted, given)
+        for decoded in wanted:
+            if decoded.held_inside and not any(c.grade != "possible" for c in claims[decoded.lock.id]):
+                claims[decoded.lock.id] = self._by_elimination(decoded) or claims[decoded.lock.id]
+        return claims
+
+    def _groups(self) -> list[list[int]]:
+        """Threads with the same frames. Those that could be on a cycle come first."""
+        groups: dict[int, list[int]] = {}
+        for tid in sorted(self._tids, key=lambda tid: tid not in self._waits or self._waits[tid].lock.nature == "event"):
+            groups.setdefault(self._stacks.twin(tid), []).append(tid)
+        return list(groups.values())
+
+    def _by_code(self, members: list[int], wanted: Sequence[Decoded]) -> None:
+        first = self.look_back(members[0])
+        if not any((d.taken_by, d.lock.mode) in first.types for d in wanted):
+            self._cleared.update(members if first.complete and not first.blind else ())
+            return
+        for tid in members:
+            if self._inspector.exhausted:
+                return
+            lock_set = self.look_back(tid)
+            opens = [found for d in wanted for kind in related(lock_set, d.lock, d.taken_by) for found in kind]
+            if opens:
+                # Now the thread matters. If its code leaves a doubt, that is worth an interrupted system call.
+                self.look_back(tid, exact=True, insist=any(f.address is None or f.grade == "possible" for f in opens))
+                self.look_forward(tid)
+
+    def _turns(self, groups: list[list[int]]) -> Iterator[int]:
+        """One from each group, then a second from each, and so on."""
+        for turn in range(max(map(len, groups), default=0)):
+            for members in (members for members in groups if turn < len(members)):
+                if self._inspector.exhausted:
+                    return
+                fruitful = any((r := self.rehearsals.get(tid)) and r.releases for tid in members[:_TWINS_REHEARSED])
+                if turn < _TWINS_REHEARSED or fruitful:
+                    yield members[turn]
+
+    def _claims(self, wanted: Sequence[Decoded], given: Mapping[str, list[Claim]]) -> dict[str, list[Claim]]:
+        found = {}
+        for lock, _, taken_by, *_ in wanted:
+            claims = {c.tid: c for c in given.get(lock.id, ())}
+            for tid, lock_set in self.lock_sets.items():
+                if tid not in claims and (made := claim(tid, lock, taken_by, lock_set, self.rehearsals.get(tid))):
+                    claims[tid] = made
+            found[lock.id] = list(claims.values())
+        return found
+
+    def _by_elimination(self, decoded: Decoded) -> list[Claim]:
+        """libc never returns with such a lock held, so its holder is in one of the functions that take it."""
+        paths = {tid: self.inside(tid, decoded) for tid in self._tids}
+        return [Claim(tid, "likely", ("code",), path=path) for tid, path in paths.items() if path]
+
+    def inside(self, tid: int, decoded: Decoded) -> tuple[int, ...]:
+        """The call, other than a wait for such a lock, in which a thread is inside a function that holds it."""
+        frames = self._stacks.trace(self._stacks.twin(tid)).frames
+        wait = self._waits.get(tid)
+        stack = self._stacks.stack(tid)
+        starts = [i for i, site in enumerate(stack) if not site.own and not site.signal and (not i or stack[i - 1].own or stack[i - 1].signal)]
+        for start in starts:
+            if start == 0 and wait and wait.held_inside == decoded.held_inside and wait.lock.id == decoded.lock.id:
+                continue
+            end = next((i for i in range(start, len(stack)) if stack[i].own or stack[i].signal), len(stack))
+            names = frozenset().union(*(self._stacks.library_functions([frame]) for frame in frames[start:end]))
+            if any(re.search(decoded.held_inside, name) for name in names):
+                return tuple(frame.inside for frame in frames[end - 1 :])
+        return ()
