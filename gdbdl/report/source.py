@@ -12,9 +12,10 @@ import stat
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from gdbdl.target.roots import resolve_in_root
+
 MAX_FILE_SIZE = 32 << 20  # SQLite's amalgamation has 9 MiB
 MAX_LINE_LENGTH = 200
-_MAX_LINKS = 40  # the kernel's limit
 
 _LEXERS = {
     **dict.fromkeys((".c", ".y", ".l"), "c"),
@@ -98,30 +99,6 @@ class Sources:
             if inside := resolve_in_root(root, file):
                 yield inside
         yield file
-
-
-def resolve_in_root(root: str, path: str) -> str | None:
-    """Where `path` leads for a process with that root. Left to the kernel, absolute links would lead out of it."""
-    done: list[str] = []
-    pending = path.split("/")[::-1]
-    links = 0
-    while pending:
-        part = pending.pop()
-        if part == "..":
-            del done[-1:]
-        elif part not in ("", "."):
-            try:
-                target = os.readlink(os.path.join(root, *done, part))
-            except (OSError, ValueError):
-                done.append(part)
-                continue
-            links += 1
-            if links > _MAX_LINKS:
-                return None
-            if target.startswith("/"):
-                done.clear()
-            pending += target.split("/")[::-1]
-    return os.path.join(root, *done)
 
 
 def _read(path: str) -> _File | None:
