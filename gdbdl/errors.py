@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+
 
 class GdbdlError(Exception):
     """Ends a command with exit status 2: what went wrong, and what to do about it."""
@@ -13,3 +15,18 @@ class GdbdlError(Exception):
 
     def __str__(self) -> str:
         return f"{self.cause}. {self.remedy}" if self.remedy else self.cause
+
+
+def explain_bug(error: Exception) -> GdbdlError:
+    """For an exception that nothing expected."""
+    if os.environ.get("GDBDL_TRACEBACK"):
+        import traceback
+
+        return GdbdlError(
+            " | ".join(traceback.format_exception(type(error), error, error.__traceback__)).replace("\n", "")
+        )
+    if isinstance(error, MemoryError):
+        return GdbdlError("out of memory", "Try a machine with more, or a capture in place of a full core.")
+    return GdbdlError(
+        f"internal error ({type(error).__name__}: {error})", "Please report it; GDBDL_TRACEBACK=1 shows where it is."
+    )

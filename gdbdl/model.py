@@ -134,6 +134,8 @@ class Report(NamedTuple):
     notes: tuple[str, ...] = ()
     gaps: tuple[str, ...] = ()  # what could not be seen, so that no all-clear can be given
     others: tuple[Process, ...] = ()  # further processes whose threads are listed
+    built: Mapping[str, float] = {}  # when each module's file was last changed
+    roots: tuple[str, ...] = ()  # where the target's file names start from, if not here
     # The rest is the graph's to fill in.
     verdict: Verdict = "clear"
     cycles: tuple[Cycle, ...] = ()

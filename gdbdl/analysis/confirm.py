@@ -55,13 +55,19 @@ def _concerned(report: Report) -> tuple[set[int], set[str], float]:
     tids = {tid for cycle in rings for tid in cycle.threads}
     tids.update(thread.tid for key in doubtful for thread in mlag.waiters[key][:_WAITERS_CHECKED])
     tids.update(holder.tid for key in doubtful for holder in mlag.holders.get(key, ())[:_WAITERS_CHECKED])
-    through_event = any(report.locks[key].nature in ("event", "token") for cycle in report.cycles for key in cycle.locks)
+    through_event = any(
+        report.locks[key].nature in ("event", "token") for cycle in report.cycles for key in cycle.locks
+    )
     if report.all_asleep or through_event:
         tids.update(report.threads)
     holds = [holder.hold for key in locks for holder in mlag.holders.get(key, ()) if holder.hold]
     if doubtful or report.suspects or report.all_asleep:
         return tids, locks, _DOUBTFUL
-    in_place = all(not report.threads[tid].handler and report.locks[key].type != "gil" for c in rings for tid, key in zip(c.threads, c.locks))
+    in_place = all(
+        not report.threads[tid].handler and report.locks[key].type != "gil"
+        for c in rings
+        for tid, key in zip(c.threads, c.locks)
+    )
     return tids, locks, _OWNERS if in_place and all("owner" in hold.evidence for hold in holds) else _INFERRED
 
 

@@ -26,7 +26,20 @@ class Symbols(Protocol):
         """Names for addresses, each given with the threads in whose frames to look."""
 
 
-def describe(report: Report, symbols: Symbols) -> Report:
+def describe(report: Report, symbols: Symbols, pid: int) -> Report:
+    """`symbols` are those of process `pid`. Other processes' threads and locks are left as they are."""
+    suffix = "" if pid == report.process.pid else str(pid)
+    part = _describe(
+        report._replace(
+            threads={tid: thread for tid, thread in report.threads.items() if thread.pid == pid},
+            locks={key: lock for key, lock in report.locks.items() if key.partition("@")[2] == suffix},
+        ),
+        symbols,
+    )
+    return report._replace(threads={**report.threads, **part.threads}, locks={**report.locks, **part.locks})
+
+
+def _describe(report: Report, symbols: Symbols) -> Report:
     # Threads share their stack objects, so going by identity spares hashing thousands of them.
     stacks = {id(thread.stack): thread.stack for thread in report.threads.values()}
     stacks.update((id(hold.stack), hold.stack) for thread in report.threads.values() for hold in thread.holds)
@@ -72,9 +85,13 @@ def with_lines(stack: Stack, expanded: Mapping[Site, Stack]) -> Stack:
     )
 
 
+def is_system_source(path: str) -> bool:
+    return bool(_SYSTEM_SOURCE.search(os.path.normpath(path)))
+
+
 def _is_system(site: Site) -> bool:
     if site.file:
-        return bool(_SYSTEM_SOURCE.search(os.path.normpath(site.file)))
+        return is_system_source(site.file)
     return bool(site.function and _SYSTEM_FUNCTION.match(site.function))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -60,10 +61,15 @@ def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) ->
     holds = Holds(scene, inspector, waits.by_thread, recorded)
     holds.find()
     decoded = waits.by_thread
-    holds.add_releasers(all_asleep=len(decoded) == len(snapshot.tasks) and not any(d.wait.timed for d in decoded.values()))
+    holds.add_releasers(
+        all_asleep=len(decoded) == len(snapshot.tasks) and not any(d.wait.timed for d in decoded.values())
+    )
     joined = [lock.owner for lock in holds.locks.values() if lock.nature == "thread" and lock.owner]
     stuck = [tid for tid, found in decoded.items() if found.lock.nature == "lock"]
-    in_the_way = [*(tid for tid, held in holds.by_thread.items() if any(holds.locks[key].nature == "lock" for key in held)), *wanted]
+    in_the_way = [
+        *(tid for tid, held in holds.by_thread.items() if any(holds.locks[key].nature == "lock" for key in held)),
+        *wanted,
+    ]
     for tid in in_the_way:
         stacks.whole_trace(tid)
     holds.add_others(snapshot.tasks if settings.everything else [*in_the_way, *_loners(stuck, stacks)])
@@ -79,6 +85,8 @@ def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) ->
         locks,
         notes=(*snapshot.notes, *program.notes(), *inspector.notes, *notes),
         gaps=(*snapshot.gaps, *_gaps(program, holds.locks.values(), inspector)),
+        built={m.path: os.fstat(m.descriptor).st_mtime for m in program.loaded.values() if m.descriptor is not None},
+        roots=program.roots,
     )
     return Examination(report, program, stacks, scene)
 
@@ -125,7 +133,11 @@ def _threads(
         if found and not task.syscall and found.lock.type != "spinlock" and tid not in waits.handlers:
             found = None  # it had moved on by the time that its registers were read
         stack: Stack = ()
-        if found and tid not in waits.handlers and (found.lock.nature == "lock" or (troubled and shown(tid) and found.lock.nature == "thread")):
+        if (
+            found
+            and tid not in waits.handlers
+            and (found.lock.nature == "lock" or (troubled and shown(tid) and found.lock.nature == "thread"))
+        ):
             stack = holds.wait_stack(tid, memo)
         elif shown(tid):
             stack = stacks.stack(tid)
@@ -169,7 +181,11 @@ def _gaps(program: Program, locks: Iterable[Lock], inspector: Inspector) -> list
     found = []
     if not program.libc:
         found.append("The C library is unknown: it is neither glibc nor musl, so its locks cannot be read.")
-    unjudged = [lock for lock in locks if lock.type == "futex" and lock.nature == "event" and lock.details.get("expected")]
+    unjudged = [
+        lock for lock in locks if lock.type == "futex" and lock.nature == "event" and lock.details.get("expected")
+    ]
     if unjudged and not inspector.can_rehearse:
-        found.append(f"A thread sleeps on the futex at {unjudged[0].id}, which cannot be told from a lock without rehearsal.")
+        found.append(
+            f"A thread sleeps on the futex at {unjudged[0].id}, which cannot be told from a lock without rehearsal."
+        )
     return found

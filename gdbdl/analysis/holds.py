@@ -21,7 +21,9 @@ _MAX_LEAKS = 4
 
 
 class Holds:
-    def __init__(self, scene: Scene, inspector: Inspector, waits: dict[int, Decoded], recorded: Recorded | None) -> None:
+    def __init__(
+        self, scene: Scene, inspector: Inspector, waits: dict[int, Decoded], recorded: Recorded | None
+    ) -> None:
         """`waits` is corrected in place where a futex turns out not to be a lock."""
         self._scene, self._inspector, self._stacks = scene, inspector, inspector.stacks
         self._waits, self._recorded = waits, recorded
@@ -158,7 +160,9 @@ class Holds:
     def _is_only_candidate(self, tid: int, lock: Lock, nameless: Open) -> bool:
         """Whether an acquisition of an unknown lock must be of this one: the thread releases no other unexplained."""
         lock_set, rehearsal = self.search.lock_sets[tid], self.search.look_forward(tid)
-        released = {release.address for release in rehearsal.releases if release.type == nameless.type} if rehearsal else set()
+        released = (
+            {release.address for release in rehearsal.releases if release.type == nameless.type} if rehearsal else set()
+        )
         unplaced = released - {found.address for found in lock_set.open}
         if lock.address in unplaced:
             return len(unplaced) == 1
@@ -185,11 +189,17 @@ class Holds:
             decoded.lock.address: decoded.lock
             for tid, decoded in self._waits.items()
             if decoded.lock.nature == "event"
-            and (self._is_in_the_way(tid) or (len(self._tids) <= _MAX_THREADS_FOR_EVENTS and decoded.lock.type != "condvar") or all_asleep)
+            and (
+                self._is_in_the_way(tid)
+                or (len(self._tids) <= _MAX_THREADS_FOR_EVENTS and decoded.lock.type != "condvar")
+                or all_asleep
+            )
         }
         if not events:
             return
-        stuck_first = sorted(self._tids, key=lambda tid: tid not in self._waits or self._waits[tid].lock.nature == "event")
+        stuck_first = sorted(
+            self._tids, key=lambda tid: tid not in self._waits or self._waits[tid].lock.nature == "event"
+        )
         for tid in stuck_first[:_MAX_THREADS_FOR_EVENTS]:
             own = self._waits[tid].lock if tid in self._waits else None
             rehearsal = self.search.look_forward(tid, exact=bool(own and own.nature == "lock"))
@@ -199,7 +209,9 @@ class Holds:
                     if lock.type == "semaphore":  # it posts what it waits for
                         self.locks[lock.id] = lock._replace(nature="token")
                 elif lock and lock.id not in self.by_thread.get(tid, ()):
-                    self._add(tid, lock, Claim(tid, "likely", ("rehearsal",)), "probable" if release.sure else "possible")
+                    self._add(
+                        tid, lock, Claim(tid, "likely", ("rehearsal",)), "probable" if release.sure else "possible"
+                    )
 
     def _is_in_the_way(self, tid: int) -> bool:
         return any(key in self._awaited for key in self.by_thread.get(tid, ()))

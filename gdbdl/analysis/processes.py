@@ -40,9 +40,8 @@ def examine_processes(
     return list(found.values())
 
 
-def merge(examinations: Sequence[Examination], reports: Sequence[Report] = ()) -> Report:
-    """`reports` stand in for the examinations' own, once they have source lines."""
-    reports = reports or [examination.report for examination in examinations]
+def merge(examinations: Sequence[Examination]) -> Report:
+    reports = [examination.report for examination in examinations]
     threads: dict[int, Thread] = {}
     locks: dict[str, Lock] = {}
     shared: dict[tuple[str, int], str] = {}
@@ -50,8 +49,8 @@ def merge(examinations: Sequence[Examination], reports: Sequence[Report] = ()) -
         ids = {key: _global_id(lock, examination, shared, first=index == 0) for key, lock in report.locks.items()}
         for key, lock in report.locks.items():
             known = locks.get(ids[key])
-            if not known or (known.doubt and not lock.doubt):
-                locks[ids[key]] = lock._replace(id=ids[key], name=lock.name or (known.name if known else None))
+            if not known or (known.doubt and not lock.doubt):  # the holder's own process reads it better
+                locks[ids[key]] = lock._replace(id=ids[key], address=(known or lock).address)
         if all(old == new for old, new in ids.items()):
             threads.update(report.threads)
             continue
@@ -67,6 +66,8 @@ def merge(examinations: Sequence[Examination], reports: Sequence[Report] = ()) -
         tuple(dict.fromkeys(note for report in reports for note in report.notes)),
         tuple(dict.fromkeys(gap for report in reports for gap in report.gaps)),
         tuple(report.process for report in reports[1:]),
+        {path: when for report in reports for path, when in report.built.items()},
+        tuple(root for report in reports for root in report.roots),
     )
 
 

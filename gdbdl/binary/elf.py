@@ -162,7 +162,9 @@ class SymbolTable:
             count = min(len(self._entries) // self._size, _MAX_SORTED)
             found = (self._symbol(index * self._size, (_STT_FUNC,)) for index in range(count))
             self._functions = sorted((symbol.address, symbol.size) for symbol in found if symbol)
-        start, size = self._functions[bisect_right(self._functions, (address, 1 << 64)) - 1] if self._functions else (0, 0)
+        start, size = (
+            self._functions[bisect_right(self._functions, (address, 1 << 64)) - 1] if self._functions else (0, 0)
+        )
         return start if start <= address < start + size else None
 
     def _having(self, value: bytes, field: int) -> list[Symbol]:

@@ -184,7 +184,9 @@ class Module:
 def _gnu_note(source: Memory, segments: list[elf.Segment], base: int, wanted: int) -> bytes | None:
     for segment in segments:
         if segment.type == elf.PT_NOTE:
-            for owner, kind, data in elf.notes(source.read(base + segment.offset, min(segment.size, _MAX_NOTES)) or b""):
+            for owner, kind, data in elf.notes(
+                source.read(base + segment.offset, min(segment.size, _MAX_NOTES)) or b""
+            ):
                 if (owner, kind) == (b"GNU", wanted):
                     return data
     return None

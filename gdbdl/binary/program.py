@@ -13,8 +13,7 @@ from gdbdl.binary.cfi import Fde
 from gdbdl.binary.module import Module
 from gdbdl.memory import PAGE, Memory
 from gdbdl.model import Site
-from gdbdl.target.core import AT_PHDR, AT_SYSINFO_EHDR
-from gdbdl.target.snapshot import DELETED, Region, Snapshot
+from gdbdl.target.snapshot import AT_PHDR, AT_SYSINFO_EHDR, DELETED, Region, Snapshot
 
 _MAX_MODULES_SEARCHED = 2048
 _ALIAS_PREFIX = re.compile(r"^(_+(GI_+|libc_|new_|IO_(new_)?)?)(?=[a-z])")
@@ -39,6 +38,7 @@ class Program:
         self.snapshot = snapshot
         self.arch = snapshot.arch
         self._options = options
+        self.roots = (*filter(None, [options.sysroot]), *snapshot.roots)
         self.memory = Memory(self._fetch, snapshot.arch.word)  # with the code that a core leaves out
         self._firsts = _first_regions(snapshot)
         self._starts = [region.start for region in self._firsts]
@@ -163,7 +163,9 @@ class Program:
         for module in self.loaded.values():
             if module.descriptor is not None or not (module.segments or module.is_program) or module.name == "[vdso]":
                 continue
-            remedy = "Name the right program after the core" if module.is_program else "Give --sysroot with the right one"
+            remedy = (
+                "Name the right program after the core" if module.is_program else "Give --sysroot with the right one"
+            )
             if module.mismatched:
                 build = f" (build id {module.build_id.hex()})" if module.build_id else ""
                 found.append(f"{module.mismatched} does not match the build that ran{build} and is not used. {remedy}.")

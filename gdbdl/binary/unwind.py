@@ -18,7 +18,7 @@ from gdbdl.target.snapshot import Registers
 MAX_DEPTH = 1024
 _MAX_PATTERNS = 32  # kept for each innermost pc
 _MAX_PATTERN_SPAN = 64 * 1024
-_ADDRESS_BITS = (1 << 48) - 1  # aarch64 signs return addresses in the bits above
+ADDRESS_BITS = (1 << 48) - 1  # aarch64 signs return addresses in the bits above
 # push rbp; mov rbp, rsp; more pushes; sub rsp, N. All unoptimised x86-64 code starts like this.
 _PROLOGUE = re.compile(
     rb"(?:\xf3\x0f\x1e\xfa)?\x55\x48\x89\xe5((?:\x41[\x54-\x57]|[\x50\x53])*)(?:\x48\x83\xec(.)|\x48\x81\xec(....))?",
@@ -193,6 +193,6 @@ class Unwinder:
                 caller[self._name(column)] = value
         if not pc:
             return None if pc is None else _Step(None)
-        caller[arch.pc] = pc & _ADDRESS_BITS if arch.link else pc
+        caller[arch.pc] = pc & ADDRESS_BITS if arch.link else pc
         caller.setdefault(arch.sp, cfa)
         return _Step(caller, None if cie.is_signal_frame else slot, cie.is_signal_frame)

@@ -50,7 +50,9 @@ class Mlag:
         if request.behind_writer:
             return [Blocker(t.tid, None) for t in self.waiters[lock.id] if t.waits and t.waits.next_writer][:1]
         holders = self.holders.get(lock.id, [])
-        return [holder for holder in holders if request.mode == "write" or (holder.hold and holder.hold.mode == "write")]
+        return [
+            holder for holder in holders if request.mode == "write" or (holder.hold and holder.hold.mode == "write")
+        ]
 
     def blockers_of(self, tid: int) -> list[Blocker]:
         request = self.request(tid)

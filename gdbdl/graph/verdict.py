@@ -19,7 +19,9 @@ Graph = dict[Node, list[Node]]
 
 def judge(report: Report) -> Report:
     mlag = Mlag(report)
-    asleep = bool(report.threads) and not report.gaps and all(_sleeps_for_good(report, t) for t in report.threads.values())
+    asleep = (
+        bool(report.threads) and not report.gaps and all(_sleeps_for_good(report, t) for t in report.threads.values())
+    )
     proven, deadlocked, capped = _search(mlag, asleep, proven_only=True)
     suspects = [cycle for cycle in _search(mlag, asleep, proven_only=False)[0] if not deadlocked & set(cycle.threads)]
     unexplained = tuple(lock for lock in mlag.waiters if _has_unknown_holder(mlag, report.locks[lock]))

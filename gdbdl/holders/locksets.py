@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from gdbdl.binary.unwind import Backtrace, Frame
 from gdbdl.holders import calls
-from gdbdl.holders.findings import Grade, LockSet, Open
 from gdbdl.holders.code import Code
+from gdbdl.holders.findings import Grade, LockSet, Open
 from gdbdl.holders.paths import Arrival, Explorer, Goal
 from gdbdl.holders.state import Acquisition, State, merge
 from gdbdl.holders.terms import Term, Value, combine, evaluate, learn, weight
@@ -21,6 +21,7 @@ from gdbdl.model import Mode
 
 _MAX_FRAMES = 64  # the innermost ones
 _BELOW_SP = 1 << 16  # how far under the stack pointer earlier calls may have reached
+
 
 class _Candidate(NamedTuple):
     arrival: Arrival
@@ -141,7 +142,9 @@ class _Walk:
         for arrival in arrivals:
             state = arrival.state
             self._types.update((taken.type, taken.mode) for taken in state.held)
-            pairs = [(state.registers[n], frame.registers[n]) for n in names if n in state.registers and n in frame.registers]
+            pairs = [
+                (state.registers[n], frame.registers[n]) for n in names if n in state.registers and n in frame.registers
+            ]
             for (base, address), (size, value) in state.stores.items():
                 if base is None and address in slots and (real := self._load(address, size)) is not None:
                     pairs.append((value, real))
@@ -238,7 +241,9 @@ class _Walk:
         exact = evaluate(value, state.known)
         if exact is not None:
             return exact
-        written = {evaluate(combine("add", base or 0, offset), state.known, self._load) for base, offset in state.stores}
+        written = {
+            evaluate(combine("add", base or 0, offset), state.known, self._load) for base, offset in state.stores
+        }
         return evaluate(value, state.known, lambda at, size: None if at in written else self._load(at, size))
 
     def _resolve(self, state: State) -> list[Open]:

@@ -152,7 +152,9 @@ class Explorer:
             here = place + instruction.address
             last = instruction.ops[-1] if instruction.ops else None
             if instruction.address <= wanted < instruction.end:
-                yield Arrival(state.copy(), state.value(last.target, here) if isinstance(last, ir.Call) else None, jumps)
+                yield Arrival(
+                    state.copy(), state.value(last.target, here) if isinstance(last, ir.Call) else None, jumps
+                )
             for index, op in enumerate(instruction.ops):
                 if isinstance(op, (ir.Set, ir.Store, ir.Compare)):
                     state.execute(op, here)

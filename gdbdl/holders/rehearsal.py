@@ -10,12 +10,12 @@ import importlib
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-from gdbdl.binary.unwind import Frame
+from gdbdl.binary.unwind import ADDRESS_BITS, Frame
 from gdbdl.holders import calls
-from gdbdl.holders.findings import Rehearsal, Release
 from gdbdl.holders.code import Callee, Code
+from gdbdl.holders.findings import Rehearsal, Release
 from gdbdl.holders.stand_ins import RUN_FOR_REAL, SCRATCH, SCRATCH_SIZE, Fault, StandIns
 from gdbdl.locks.scene import Watch
 from gdbdl.memory import PAGE
@@ -25,6 +25,7 @@ _THREAD_BLOCKS = 10_000
 _MAX_PAGES = 384
 _MAX_REPEATED_SLEEPS = 40  # at one call; a loop that waits for another thread never ends here
 _POISON = 0x0BAD_0000_0000  # stands for a register that is not known; nothing is mapped there
+_SUPERVISOR_CALL = 2  # QEMU's EXCP_SWI
 _FUTEX_WAITS, _FUTEX_WAKES = (0, 9), (1, 10)
 
 
@@ -48,11 +49,13 @@ class _Stage:
         self._constants = importlib.import_module(f"unicorn.{constants}")
         self._error = unicorn.UcError
         self._cpu = cpu = unicorn.Uc(getattr(unicorn, family), getattr(unicorn, mode))
+        if self._arch.link:  # the default model lacks atomics and pointer authentication
+            cpu.ctl_set_cpu_model(self._constants.UC_CPU_ARM64_MAX)
         cpu.mem_map(SCRATCH, SCRATCH_SIZE)
         cpu.hook_add(unicorn.UC_HOOK_MEM_UNMAPPED, lambda _, __, at, size, *___: self._map(at, size))
         cpu.hook_add(unicorn.UC_HOOK_BLOCK, self._on_block)
         if self._arch.link:
-            cpu.hook_add(unicorn.UC_HOOK_INTR, self._on_syscall)
+            cpu.hook_add(unicorn.UC_HOOK_INTR, self._on_exception)
         else:
             cpu.hook_add(unicorn.UC_HOOK_INSN, self._on_syscall, None, 1, 0, self._constants.UC_X86_INS_SYSCALL)
         for address in watched:
@@ -107,16 +110,22 @@ class _Stage:
         if not frame.interrupted:
             self._set(arch.result, 0)
         pc = frame.pc
-        try:
-            while True:
-                self._stop = ("cut", None)
+        while True:
+            self._stop = ("cut", None)
+            try:
                 self._cpu.emu_start(pc, 0)
                 reason, callee = self._stop
                 if callee is None:
                     return reason
                 pc = self._call(callee)
-        except (self._error, Fault):
-            return "cut"
+            except Fault:
+                return "cut"
+            except self._error:
+                # A return address that the real processor signed keeps its signature here.
+                signed = self._get(arch.pc)
+                pc = signed & ADDRESS_BITS
+                if not arch.link or pc == signed or not self._program.function_at(pc):
+                    return "cut"
 
     def _halt(self, reason: str, callee: Callee | None = None) -> None:
         self._stop = reason, callee
@@ -230,6 +239,12 @@ class _Stage:
             if self._sleeps[address] > 3:
                 raise Fault
             self._free(address)  # as its holder would
+
+    def _on_exception(self, _: Any, number: int, __: Any) -> None:
+        if number == _SUPERVISOR_CALL:
+            self._on_syscall()
+        else:
+            self._halt("cut")
 
     def _on_syscall(self, *_: Any) -> None:
         arch = self._arch

@@ -44,7 +44,11 @@ class Search:
     def examined(self, tid: int) -> bool:
         """Whether a hold of this thread's would have come to light."""
         back, forward = self.lock_sets.get(tid), self.rehearsals.get(tid)
-        return tid in self._cleared or bool(back and back.complete and not back.blind) or bool(forward and forward.finished)
+        return (
+            tid in self._cleared
+            or bool(back and back.complete and not back.blind)
+            or bool(forward and forward.finished)
+        )
 
     def run(self, wanted: Sequence[Decoded], given: Mapping[str, list[Claim]]) -> dict[str, list[Claim]]:
         """The claims on each lock. `given` are the ledger's."""
@@ -71,7 +75,9 @@ class Search:
     def _groups(self) -> list[list[int]]:
         """Threads with the same frames. Those that could be on a cycle come first."""
         groups: dict[int, list[int]] = {}
-        for tid in sorted(self._tids, key=lambda tid: tid not in self._waits or self._waits[tid].lock.nature == "event"):
+        for tid in sorted(
+            self._tids, key=lambda tid: tid not in self._waits or self._waits[tid].lock.nature == "event"
+        ):
             groups.setdefault(self._stacks.twin(tid), []).append(tid)
         return list(groups.values())
 
@@ -120,7 +126,11 @@ class Search:
         frames = self._stacks.trace(self._stacks.twin(tid)).frames
         wait = self._waits.get(tid)
         stack = self._stacks.stack(tid)
-        starts = [i for i, site in enumerate(stack) if not site.own and not site.signal and (not i or stack[i - 1].own or stack[i - 1].signal)]
+        starts = [
+            i
+            for i, site in enumerate(stack)
+            if not site.own and not site.signal and (not i or stack[i - 1].own or stack[i - 1].signal)
+        ]
         for start in starts:
             if start == 0 and wait and wait.held_inside == decoded.held_inside and wait.lock.id == decoded.lock.id:
                 continue

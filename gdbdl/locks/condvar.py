@@ -46,7 +46,10 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
         return None
     address, its_mutex = found or (futex.address, None)
     details = {"mutex": lock_id(its_mutex) if its_mutex else None}
-    return waiting(new_lock(address, "condvar", nature="event", shared=not futex.private, details=details, cure=CURE, telling=0), sleep)
+    return waiting(
+        new_lock(address, "condvar", nature="event", shared=not futex.private, details=details, cure=CURE, telling=0),
+        sleep,
+    )
 
 
 def _is_not_mutex(scene: Scene, address: int) -> bool:

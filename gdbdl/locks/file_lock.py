@@ -19,6 +19,8 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
     # A child that inherited the open file can release the lock too, but the waiter's own copy is no help.
     others = [pid for pid in processes if pid != scene.pid] or processes
     if not others:
-        return waiting(lock._replace(doubt="only the kernel knows its holder: see /proc/locks while the process lives"), sleep)
+        return waiting(
+            lock._replace(doubt="only the kernel knows its holder: see /proc/locks while the process lives"), sleep
+        )
     details = {"process": others[0], "sharers": len(others)}
     return waiting(lock._replace(doubt=f"it is held by process {others[0]}", details=details), sleep)

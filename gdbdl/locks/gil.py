@@ -29,5 +29,7 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
     holder = next((tid for tid in tids if tid in scene.threads), None)
     # last_holder still names this thread for a moment after it has let go.
     settled = fields[2] & 1 and holder and scene.threads[holder] != sleep.tid
-    lock = owned_by(scene, lock, holder) if settled and holder else lock._replace(busy=bool(holder) or not fields[2] & 1)
+    lock = (
+        owned_by(scene, lock, holder) if settled and holder else lock._replace(busy=bool(holder) or not fields[2] & 1)
+    )
     return Decoded(lock, Wait(lock.id, timed=True, retries=True))

@@ -30,7 +30,9 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
     if futex.value != 2 or futex.timed or futex.command or not futex.private:
         return None
     fields = mutex.read(scene, futex.address)
-    starts_heap = futex.address % _HEAP_SIZE in (32, 48) and scene.memory.pointer(futex.address & -_HEAP_SIZE) == futex.address
+    starts_heap = (
+        futex.address % _HEAP_SIZE in (32, 48) and scene.memory.pointer(futex.address & -_HEAP_SIZE) == futex.address
+    )
     if not (sleep.inside("lll_lock_wait_private") or starts_heap):
         in_libc = scene.in_libc(futex.address) and not sleep.inside("mutex_")
         if not in_libc or not fields or fields.looks_held:
@@ -40,7 +42,9 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
     pattern = _MALLOC if starts_heap or _is_main_arena(scene, futex.address) else next(patterns, "")
     name = _GUARDED.get(pattern) or "a lock inside libc" + (f", wanted by {functions[-1]}()" if functions[-1] else "")
     word = scene.memory.integer(futex.address, 4)
-    lock = new_lock(futex.address, "malloc" if pattern == _MALLOC else "libc", name=name, holds=1, busy=not word, cure=_CURE)
+    lock = new_lock(
+        futex.address, "malloc" if pattern == _MALLOC else "libc", name=name, holds=1, busy=not word, cure=_CURE
+    )
     return waiting(lock, sleep, taken_by="word", watch=Watch(0xFFFFFFFF), held_inside=pattern or "$^")
 
 

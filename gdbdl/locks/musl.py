@@ -9,7 +9,11 @@ from gdbdl.model import Lock, Mode, Wait
 _KINDS = ("normal", "recursive", "error-checking", "normal")
 _TID = 0x3FFFFFFF
 _WRITTEN = 0x7FFFFFFF
-_EVENTS = {"sem_": ("semaphore", semaphore.CURE), "cond_": ("condvar", condvar.CURE), "barrier_": ("barrier", barrier.CURE)}
+_EVENTS = {
+    "sem_": ("semaphore", semaphore.CURE),
+    "cond_": ("condvar", condvar.CURE),
+    "barrier_": ("barrier", barrier.CURE),
+}
 
 
 def decode(scene: Scene, sleep: Sleep) -> Decoded | None:

@@ -150,7 +150,9 @@ def _refused_by_kernel(scene: Scene, sleep: Sleep, futex: Futex) -> Lock | None:
     function, argument = sleep.entry()
     if function and "mutex" not in function and "mtx" not in function:
         return None
-    found = {argument} if is_it(argument) else set(filter(is_it, scene.memory.pointers(sleep.sp, _STACK_WORDS_SEARCHED)))
+    found = (
+        {argument} if is_it(argument) else set(filter(is_it, scene.memory.pointers(sleep.sp, _STACK_WORDS_SEARCHED)))
+    )
     # Of those that the stack points at, the ones it holds already are only the answer if there is no other.
     others = {address for address in found if address and (lock := peek(scene, address)) and lock.owner != sleep.tid}
     address = next(iter(others or found)) if len(others or found) == 1 else None

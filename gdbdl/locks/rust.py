@@ -22,7 +22,9 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
     address = futex.address - (0 if mode == "read" else 4)
     state = scene.memory.integer(address, 4) or 0
     count, written = state & _COUNT, state & _COUNT == _COUNT
-    if not state & (_READERS_WAITING if mode == "read" else _WRITERS_WAITING) or not (written or 0 < count < _MAX_READERS):
+    if not state & (_READERS_WAITING if mode == "read" else _WRITERS_WAITING) or not (
+        written or 0 < count < _MAX_READERS
+    ):
         return None
     lock = new_lock(address, "futex-rwlock", kind="prefer-writer", cure=any_futex.LOCK_CURE)._replace(
         mode="write" if written else "read", holds=1 if written else count, details={"readers": 0 if written else count}

@@ -20,7 +20,9 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
     depth = scene.memory.integer(futex.address + 4, 4)
     if tid is None or depth is None or depth > 1 << 16:
         return None
-    lock = new_lock(futex.address, "stdio", name=_name(scene, futex.address), holds=1, cure=_CURE, telling=(1 << 96) - 1)
+    lock = new_lock(
+        futex.address, "stdio", name=_name(scene, futex.address), holds=1, cure=_CURE, telling=(1 << 96) - 1
+    )
     if tid > 0:
         lock = owned_by(scene, lock, tid)
     else:

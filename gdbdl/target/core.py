@@ -12,19 +12,18 @@ from gdbdl.binary import elf
 from gdbdl.errors import GdbdlError
 from gdbdl.memory import Memory
 from gdbdl.target.snapshot import (
-    DELETED,
     MAX_THREADS,
     Region,
     Registers,
     Snapshot,
     Syscall,
     Task,
+    registers_from_task,
     stopped_syscall,
 )
 
 NT_PRSTATUS, NT_PRPSINFO, NT_AUXV, NT_FILE, NT_ARM_TLS, NT_386_TLS = 1, 3, 6, 0x46494C45, 0x401, 0x200
 CAPTURE_OWNER = b"GDBDL"
-AT_PHDR, AT_SYSINFO_EHDR = 3, 33
 # By word size: the offsets of pr_sighold, pr_pid and pr_reg in prstatus, and of pr_pid in prpsinfo.
 PRSTATUS = {8: (24, 32, 112), 4: (20, 24, 72)}
 PRPSINFO_PID = {8: 24, 4: 12}
@@ -51,7 +50,7 @@ class CoreSnapshot(Snapshot):
         self._load_starts = [segment.address for segment in self._loads]
         self._statuses: dict[int, bytes] = {}
         self._thread_pointers: dict[int, int] = {}
-        self.saved_registers: dict[int, Registers] = {}  # a capture's, which may be partial
+        self.saved_registers: dict[int, Registers] | None = None  # in a capture, of the threads that were stopped
 
         notes, complete = self._read_notes(arch, [s for s in segments if s.type == elf.PT_NOTE], name)
         if not self._statuses:
@@ -62,8 +61,7 @@ class CoreSnapshot(Snapshot):
         super().__init__(arch, pid, Memory(self._fetch, arch.word), regions)
         self.auxv = notes.get(NT_AUXV, b"")
         self.facts[f"parent {pid}"] = int.from_bytes(info[4:8], "little")
-        program = self.region_at(self.auxiliary(AT_PHDR) or 0)
-        self.program = (program and program.path.removesuffix(DELETED)) or elf.string_at(info[16:32] + b"\0", 0) or None
+        self.program = self._program_path() or elf.string_at(info[16:32] + b"\0", 0) or None
 
         if -1 in notes:
             from gdbdl.target.capture_note import restore
@@ -71,7 +69,7 @@ class CoreSnapshot(Snapshot):
             restore(self, notes[-1], name)
         else:
             self.read_tasks(None)
-            self._find_inner_tids()
+            self.find_inner_tids()
         if not complete:
             self.all_threads_seen = False
             self.gaps.append("The core's notes are cut short or damaged, so threads may be missing.")
@@ -111,7 +109,7 @@ class CoreSnapshot(Snapshot):
     def read_tasks(self, code: Memory | None) -> None:
         """Work out what each thread was doing. Some processors need the code for that, which a core leaves out."""
         arch = self.arch
-        if self.saved_registers:
+        if self.saved_registers is not None:
             return
         unpack = _register_unpacker(arch)
         place = {name: index for index, name in enumerate(arch.gregset)}
@@ -124,24 +122,9 @@ class CoreSnapshot(Snapshot):
                 calls[key] = stopped_syscall(arch, dict(zip(arch.gregset, values)), code)
             self.tasks[tid] = Task(tid, None, calls[key], values[place[arch.sp]], values[place[arch.pc]])
 
-    def _find_inner_tids(self) -> None:
-        """gcore, run outside a container, records TIDs that no lock uses. glibc's own record has the right ones."""
-        if not self.arch.pthread_at_thread_pointer:
-            return
-
-        def recorded(tid: int) -> int | None:
-            pointer = self.known_registers(tid).get(self.arch.thread_pointer, 0)
-            is_pthread = pointer and self.memory.pointer(pointer + 2 * self.arch.word) == pointer
-            return self.memory.integer(pointer + self.arch.pthread_tid, 4) if is_pthread else None
-
-        if all(recorded(tid) not in (tid, None, 0) for tid in list(self.tasks)[:4]):
-            inner = {tid: recorded(tid) or tid for tid in self.tasks}
-            if len(set(inner.values())) == len(inner) and max(inner.values()) <= 1 << 22:
-                self.inner_tids = inner
-
     def known_registers(self, tid: int) -> Registers:
-        if self.saved_registers:
-            return self.saved_registers.get(tid, {})
+        if self.saved_registers is not None:
+            return self.saved_registers.get(tid) or registers_from_task(self.arch, self.tasks[tid])
         arch = self.arch
         registers = dict(zip(arch.gregset, _register_unpacker(arch)(self._statuses[tid], PRSTATUS[arch.word][2])))
         if tid in self._thread_pointers:
@@ -149,7 +132,7 @@ class CoreSnapshot(Snapshot):
         return registers
 
     def fact(self, question: str, subject: int) -> object:
-        if question == "blocked signals" and not self.saved_registers:
+        if question == "blocked signals" and self.saved_registers is None:
             at = PRSTATUS[self.arch.word][0]
             return int.from_bytes(self._statuses[subject][at : at + self.arch.word], "little") or None  # gcore: 0
         return super().fact(question, subject)

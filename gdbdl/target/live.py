@@ -20,6 +20,7 @@ from gdbdl.target.snapshot import (
     Registers,
     Snapshot,
     Task,
+    registers_from_task,
     stopped_syscall,
 )
 
@@ -86,7 +87,7 @@ class LiveSnapshot(Snapshot):
             self.tasks.update((task.tid, task) for task in procfs.tasks(self.arch, self.pid, running))
 
     def known_registers(self, tid: int) -> Registers:
-        return self.interrupted.get(tid) or registers_from_task(self, self.tasks[tid])
+        return self.interrupted.get(tid) or registers_from_task(self.arch, self.tasks[tid])
 
     def registers(self, tid: int, insist: bool = False) -> Registers:
         if tid not in self.interrupted and tid not in self.untouchable and (insist or self._unharmed_by_stop(tid)):
@@ -156,18 +157,16 @@ class LiveSnapshot(Snapshot):
             now, then = next(procfs.tasks(self.arch, self.pid, [tid], names=False), None), self.tasks[tid]
             if now and not now.syscall and self.was_interrupted(tid):
                 return True  # on its way back to sleep
-            return bool(now and now.syscall and then.syscall and now.syscall.arguments[:2] == then.syscall.arguments[:2])
+            return bool(
+                now and now.syscall and then.syscall and now.syscall.arguments[:2] == then.syscall.arguments[:2]
+            )
 
         passing = {lock for lock, tids in sampled.items() if not any(map(stayed, tids))}
         self.facts["busy 0"] = sorted(passing)
         return passing
 
     def files_for(self, region: Region) -> Iterator[str]:
-        # The first two reach a file that has been deleted or replaced; the first needs a capability.
-        yield f"/proc/{self.via}/map_files/{region.start:x}-{region.end:x}"
-        if region.path.removesuffix(DELETED) == self.program:
-            yield f"/proc/{self.via}/exe"
-        yield f"/proc/{self.via}/root{region.path.removesuffix(DELETED)}"
+        yield from procfs.files_for(self.via, region, region.path.removesuffix(DELETED) == self.program)
         yield from super().files_for(region)
 
     def fact(self, question: str, subject: int) -> Any:
@@ -175,15 +174,6 @@ class LiveSnapshot(Snapshot):
         if key not in self.facts and question in procfs.FACTS:
             self.facts[key] = procfs.FACTS[question](self.via, subject)
         return self.facts.get(key)
-
-
-def registers_from_task(snapshot: Snapshot, task: Task) -> Registers:
-    """The few registers that /proc shows of a sleeping thread."""
-    if not task.sp:
-        return {}
-    arch = snapshot.arch
-    arguments = task.syscall.arguments if task.syscall else ()
-    return {**dict(zip(arch.syscall_arguments, arguments)), arch.sp: task.sp, arch.pc: task.pc}
 
 
 def _read(descriptor: int, address: int, size: int) -> bytes | None:

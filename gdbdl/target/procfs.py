@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from gdbdl.arch import Arch
-from gdbdl.target.snapshot import Region, Syscall, Task, syscall_name
+from gdbdl.target.snapshot import DELETED, Region, Syscall, Task, syscall_name
 
 _MAX_PROCESSES_SEARCHED = 4096
 
@@ -92,6 +92,14 @@ def _parse_syscall(arch: Arch, text: bytes) -> Syscall | None:
     if not arguments:
         return None
     return Syscall(syscall_name(arch, int(number)), tuple(int(argument, 16) for argument in arguments))
+
+
+def files_for(tid: int, region: Region, is_program: bool) -> Iterator[str]:
+    """Ways to the file behind a region. The first two reach one that was deleted; the first needs a capability."""
+    yield f"/proc/{tid}/map_files/{region.start:x}-{region.end:x}"
+    if is_program:
+        yield f"/proc/{tid}/exe"
+    yield f"/proc/{tid}/root{region.path.removesuffix(DELETED)}"
 
 
 def activity(pid: int, tid: int) -> object:

@@ -14,6 +14,7 @@ from gdbdl.memory import Memory
 Registers = Mapping[str, int]
 
 MAX_THREADS = 200_000
+AT_PHDR, AT_SYSINFO_EHDR = 3, 33
 DELETED = " (deleted)"
 _RESTART_CODES = (-512, -513, -514, -516)  # ERESTARTSYS and its kin: the call was asleep, and will go on
 _EINTR = -4
@@ -52,8 +53,7 @@ class Snapshot:
         self.arch = arch
         self.pid = pid
         self.memory = memory
-        self.regions = sorted(regions)
-        self._starts = [region.start for region in self.regions]
+        self.set_regions(regions)
         self.tasks: dict[int, Task] = {}
         self.program: str | None = None
         self.auxv = b""
@@ -66,6 +66,10 @@ class Snapshot:
         self._stack_pointers: list[tuple[int, int]] | None = None
         self.roots: list[str] = []  # where its file names start from, if not here
         self.facts: dict[str, Any] = {}  # answers that only /proc has; a capture carries them along
+
+    def set_regions(self, regions: Sequence[Region]) -> None:
+        self.regions = sorted(regions)
+        self._starts = [region.start for region in self.regions]
 
     def region_at(self, address: int) -> Region | None:
         index = bisect_right(self._starts, address) - 1
@@ -101,6 +105,25 @@ class Snapshot:
         """See `procfs.FACTS` for the questions. None where there is no answer."""
         return self.facts.get(f"{question} {subject}")
 
+    def find_inner_tids(self) -> None:
+        """gcore, run outside a container, records TIDs that no lock uses. glibc's own record has the right ones."""
+        if not self.arch.pthread_at_thread_pointer:
+            return
+
+        def recorded(tid: int) -> int | None:
+            pointer = self.known_registers(tid).get(self.arch.thread_pointer, 0)
+            is_pthread = pointer and self.memory.pointer(pointer + 2 * self.arch.word) == pointer
+            return self.memory.integer(pointer + self.arch.pthread_tid, 4) if is_pthread else None
+
+        if all(recorded(tid) not in (tid, None, 0) for tid in list(self.tasks)[:4]):
+            inner = {tid: recorded(tid) or tid for tid in self.tasks}
+            if len(set(inner.values())) == len(inner) and max(inner.values()) <= 1 << 22:
+                self.inner_tids = inner
+
+    def _program_path(self) -> str | None:
+        region = self.region_at(self.auxiliary(AT_PHDR) or 0)
+        return region.path.removesuffix(DELETED) if region else None
+
     def auxiliary(self, tag: int) -> int | None:
         word = self.arch.word
         values = [int.from_bytes(self.auxv[at : at + word], "little") for at in range(0, len(self.auxv), word)]
@@ -124,6 +147,14 @@ def signed(value: int, size: int) -> int:
 
 def syscall_name(arch: Arch, number: int) -> str:
     return arch.syscalls.get(number) or f"system call {number}"
+
+
+def registers_from_task(arch: Arch, task: Task) -> Registers:
+    """The few registers that /proc shows of a sleeping thread."""
+    if not task.sp:
+        return {}
+    arguments = task.syscall.arguments if task.syscall else ()
+    return {**dict(zip(arch.syscall_arguments, arguments)), arch.sp: task.sp, arch.pc: task.pc}
 
 
 def stopped_syscall(arch: Arch, registers: Registers, code: Memory | None) -> Syscall | None:

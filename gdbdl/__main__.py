@@ -1,0 +1,3 @@
+from gdbdl.cli.main import main
+
+main()

@@ -1,0 +1,143 @@
+"""Arguments and exit status. Everything else is imported late, once GDB has been started."""
+
+from __future__ import annotations
+
+import argparse
+import gc
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from gdbdl import __version__, progress
+from gdbdl.cli import gdb as gdb_process
+from gdbdl.errors import GdbdlError, explain_bug
+from gdbdl.report import output
+
+_COMMANDS = ("corefile", "attach", "capture", "run", "gdbinit")
+_EPILOG = """\
+`gdbdl CORE [PROGRAM]` is short for `gdbdl corefile CORE [PROGRAM]`.
+
+exit status:
+  0  clear, or blocked behind a thread that can still move
+  1  deadlock, or a lock that nobody can release
+  2  bad usage, unreadable input or an internal error
+  3  suspected: the report says why it cannot tell"""
+
+
+def _pid(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) < 1 << 31:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a process id")
+    return int(text)
+
+
+def _seconds(text: str) -> float:
+    if not float(text) > 0:
+        raise ValueError
+    return float(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    from gdbdl.cli import run
+
+    parser = argparse.ArgumentParser(
+        "gdbdl",
+        description="Explain why a Linux process hangs: every deadlock, with its threads, locks and source lines.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"gdbdl {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, reports: bool = True) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if reports:
+            output.add_arguments(subparser)
+            gdb_process.add_arguments(subparser)
+        return subparser
+
+    attach = command("attach", "diagnose a running process, and leave it running")
+    attach.add_argument("pids", nargs="+", type=_pid, metavar="PID", help="several, for a hang between processes")
+    attach.add_argument("--stop", action="store_true", help="use GDB's own attach, which stops the whole process")
+    attach.add_argument("--watch", type=_seconds, metavar="SECONDS", help="keep looking this long for a deadlock")
+    corefile = command("corefile", "diagnose a core or a capture")
+    corefile.add_argument("core", metavar="CORE", help="plain or compressed, an apport report, or - for standard input")
+    corefile.add_argument("program", nargs="?", metavar="PROGRAM", help="found from the core when left out")
+    corefile.add_argument("--sysroot", metavar="DIR", help="look for the program and its libraries under DIR")
+    capture = command("capture", "save a small core that gives the same diagnosis later", reports=False)
+    capture.add_argument("pid", type=_pid, metavar="PID")
+    capture.add_argument("-o", "--output", metavar="FILE", required=True, help="where to save it")
+    run.add_arguments(command("run", "run a command under the monitor, and catch a deadlock as it forms"))
+    command("gdbinit", "print the path of the file to `source` in GDB", reports=False)
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    asks_only = len(argv) < 1 or argv[0] in (*_COMMANDS, "-h", "--help", "--version")
+    parser = _parser()
+    options, extra = parser.parse_known_args(argv if asks_only else ["corefile", *argv])
+    # argparse gives up on an optional positional once a flag has come between it and the first.
+    if options.command == "corefile" and not options.program and len(extra) == 1 and not extra[0].startswith("-"):
+        options.program = extra.pop()
+    if extra:
+        parser.error(f"unrecognized arguments: {' '.join(extra)}")
+    return options
+
+
+def _diagnose(options: argparse.Namespace) -> int:
+    gc.freeze()
+    gc.set_threshold(100_000)  # the run is short, and most of what it makes lives to the end
+    with gdb_process.Gdb(options) as gdb, progress.shown():
+        if options.command == "attach":
+            from gdbdl.cli.attach import attach
+
+            report = attach(options, gdb)
+        else:
+            from gdbdl.cli.diagnose import diagnose_core
+
+            report = diagnose_core([options.core, *filter(None, [options.program])], options, gdb)
+    from gdbdl.model import EXIT_STATUS
+
+    try:
+        output.deliver(report, options, sys.stdout)
+    except BrokenPipeError:  # as with `| head`: the verdict still stands
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    return EXIT_STATUS[report.verdict]
+
+
+def _capture(options: argparse.Namespace) -> int:
+    from gdbdl.analysis.capture import capture
+    from gdbdl.report.causes import headline
+
+    progress.stage("capturing")
+    with progress.shown():
+        report = capture(options.pid, options.output)
+    print(f"{headline(report)}\nSaved {os.path.getsize(options.output) >> 10} KB to {options.output}", file=sys.stderr)
+    return 0
+
+
+def execute(argv: Sequence[str]) -> int:
+    options = parse(argv)
+    try:
+        if options.command == "gdbinit":
+            sys.stdout.buffer.write(os.fsencode(gdb_process.BOOT) + b"\n")
+            return 0
+        if options.command == "run":
+            from gdbdl.cli.run import run
+
+            return run(options)
+        return _capture(options) if options.command == "capture" else _diagnose(options)
+    except KeyboardInterrupt:
+        print("gdbdl: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        from gdbdl.report.source import printable
+
+        print(
+            f"gdbdl: {printable(str(error if isinstance(error, GdbdlError) else explain_bug(error)))}", file=sys.stderr
+        )
+        return 2
+
+
+def main() -> NoReturn:
+    sys.exit(execute(sys.argv[1:]))

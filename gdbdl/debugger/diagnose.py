@@ -1,0 +1,23 @@
+"""The analysis, run on what GDB is looking at."""
+
+from __future__ import annotations
+
+from gdbdl import progress
+from gdbdl.analysis.describe import describe
+from gdbdl.analysis.examine import Settings, examine, open_program
+from gdbdl.debugger.inferior import file_options, take_snapshot
+from gdbdl.debugger.symbols import GdbSymbols, selection_kept
+from gdbdl.graph.verdict import judge
+from gdbdl.model import Report
+
+
+def diagnose(everything: bool = False, ledger: bool = True, wanted: int | None = None) -> Report:
+    """`wanted` is a thread to look at closely, involved or not."""
+    with selection_kept():
+        progress.stage("reading threads")
+        snapshot = take_snapshot()
+        settings = Settings(file_options(), everything, ledger)
+        progress.stage("finding holders")
+        examination = examine(open_program(snapshot, settings), settings, [wanted] if wanted else [])
+        progress.stage("reading debug info")
+        return describe(judge(examination.report), GdbSymbols(examination.program.memory), snapshot.pid)

@@ -1,0 +1,68 @@
+"""Functions, files and lines for code addresses. No frame or process is needed."""
+
+from __future__ import annotations
+
+import re
+
+import gdb
+
+from gdbdl.model import Site, Stack
+
+_MAX_INLINED = 64
+_SYMBOL = re.compile(r"(.+?)(?: \+ (\d+))? in section ")
+_CLONE = re.compile(r"( \[clone [^]]*\]|\.(cold|part|isra|constprop|lto_priv|llvm)\b[.\d]*|::h[0-9a-f]{16})+$")
+
+
+def symbol_at(address: int) -> tuple[str, int] | None:
+    """The demangled ELF symbol that covers an address, and the offset into it."""
+    try:
+        match = _SYMBOL.match(gdb.execute(f"info symbol {address:#x}", to_string=True))
+    except (gdb.error, UnicodeError):
+        return None
+    return (match[1], int(match[2] or 0)) if match else None
+
+
+def plain(function: str) -> str:
+    """Without its parameters, or the suffix of a compiler's copy."""
+    name = _CLONE.sub("", function).removesuffix(" const")
+    depth = 0
+    for index in reversed(range(len(name)) if name.endswith(")") and not name.endswith("operator()") else ()):
+        depth += {")": 1, "(": -1}.get(name[index], 0)
+        if not depth:
+            return name[:index] or name
+    return name
+
+
+def expand(site: Site) -> Stack:
+    try:
+        return _expand(site)
+    except (gdb.error, RuntimeError, UnicodeError):  # damaged debug info spoils one frame
+        return (site,)
+
+
+def _expand(site: Site) -> Stack:
+    place = gdb.find_pc_line(site.pc)
+    symtab, line = place.symtab, place.line
+    block = gdb.block_for_pc(site.pc) if symtab else None
+    found: list[Site] = []
+    while block and len(found) < _MAX_INLINED:
+        if function := block.function:
+            file = _path(symtab) if symtab else None
+            found.append(site._replace(function=plain(function.print_name), file=file, line=(file and line) or None))
+            # The symbol of an inlined function has the place of the call.
+            symtab, line = function.symtab, function.line
+        block = block.superblock
+    if found:
+        return tuple(found)
+    symbol = symbol_at(site.pc) if site.function else None
+    file = _path(symtab) if symtab and line else None
+    return (
+        site._replace(function=plain(symbol[0]) if symbol else site.function, file=file, line=line if file else None),
+    )
+
+
+def _path(symtab: gdb.Symtab) -> str | None:
+    try:
+        return symtab.fullname()
+    except UnicodeDecodeError as error:  # GDB decodes it in the locale's encoding, and a path need not be in that
+        return bytes(error.object).decode(errors="surrogateescape")

@@ -1,0 +1,102 @@
+"""What runs in the GDB that the command starts. It answers requests until the command closes the channel.
+
+No text of the target's goes into a GDB command: files are named by descriptor, and everything else is a number.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+import gdb
+
+from gdbdl.channel import VARIABLE, Channel
+from gdbdl.debugger.symbols import GdbSymbols
+from gdbdl.errors import GdbdlError, explain_bug
+from gdbdl.memory import Memory
+from gdbdl.model import Report, Site, Stack
+
+
+class Requests:
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+
+    def _run(self, command: str) -> bool:
+        try:
+            gdb.execute(command, to_string=True)
+        except gdb.error:
+            return False
+        except UnicodeError:
+            pass  # in what it printed
+        return True
+
+    def configure(self, debug_dirs: Sequence[str], debuginfod: bool) -> None:
+        self._run(f"set debuginfod enabled {'on' if debuginfod else 'off'}")
+        standard = os.environ.get("GDBDL_DEBUG_DIR") or f"{gdb.parameter('debug-file-directory')}:/usr/lib/debug"
+        self._run("set debug-file-directory")
+        self.add_debug_dirs([*debug_dirs, *standard.split(":")])
+
+    def add_debug_dirs(self, added: Sequence[str]) -> None:
+        folders = dict.fromkeys(filter(None, [*str(gdb.parameter("debug-file-directory") or "").split(":"), *added]))
+        self._run(f"set debug-file-directory {':'.join(folder for folder in folders if folder.isprintable())}")
+
+    def supports(self, architecture: str) -> bool:
+        return self._run(f"set architecture {architecture}")
+
+    def load(self, path: str, bias: int) -> None:
+        self._run(f"add-symbol-file {path} -o {bias:#x}")
+
+    def unload(self) -> None:
+        self._run("core-file")
+        self._run("symbol-file")
+
+    def open_core(self, path: str) -> None:
+        self._run(f"core-file {path}")
+
+    def expand(self, sites: Sequence[Site]) -> list[Stack]:
+        return GdbSymbols(Memory(self._fetch)).expand(sites)
+
+    def name(self, wanted: Mapping[int, Sequence[int]], word: int) -> dict[int, str]:
+        return GdbSymbols(Memory(self._fetch, word)).name(wanted)
+
+    def _fetch(self, address: int, size: int) -> bytes | None:
+        self._channel.send("read", address, size)
+        reply = self._channel.receive()
+        return reply[0] if reply else None
+
+    def attach(self, pid: int) -> None:
+        self._run("set libthread-db-search-path /nonexistent")
+        try:
+            gdb.execute(f"attach {pid:d}", to_string=True)
+        except (gdb.error, UnicodeError) as error:
+            if not gdb.selected_inferior().pid:
+                raise GdbdlError(f"GDB could not attach to process {pid}: {error}") from None
+
+    def diagnose(self, everything: bool, ledger: bool) -> Report:
+        from gdbdl.debugger.diagnose import diagnose
+
+        try:
+            return diagnose(everything, ledger)
+        finally:
+            self._run("detach")
+
+    def save_core(self, path: str) -> bool:
+        return self._run(f"generate-core-file {path}")
+
+
+def serve() -> None:
+    channel = Channel(*map(int, os.environ.pop(VARIABLE).split(",")))
+    requests = Requests(channel)
+    with suppress(BrokenPipeError, KeyboardInterrupt):
+        channel.send("ready")
+        while message := channel.receive():
+            name, wants_answer, *arguments = message
+            try:
+                answer = ("done", getattr(requests, name)(*arguments))
+            except GdbdlError as error:
+                answer = ("error", error)
+            except Exception as error:
+                answer = ("error", explain_bug(error))
+            if wants_answer:
+                channel.send(*answer)

@@ -1,0 +1,44 @@
+"""GDB's answers to `analysis.describe`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+
+import gdb
+
+from gdbdl.debugger import lines
+from gdbdl.memory import Memory
+from gdbdl.model import Site, Stack
+
+
+@contextmanager
+def selection_kept() -> Iterator[None]:
+    thread, frame = gdb.selected_thread(), None
+    with suppress(gdb.error):
+        frame = gdb.selected_frame()
+    try:
+        yield
+    finally:
+        if thread and thread.is_valid():
+            thread.switch()
+            if frame and frame.is_valid():
+                frame.select()
+
+
+def threads_by_tid() -> dict[int, gdb.InferiorThread]:
+    return {thread.ptid[1] or thread.ptid[2] or thread.ptid[0]: thread for thread in gdb.selected_inferior().threads()}
+
+
+class GdbSymbols:
+    def __init__(self, memory: Memory) -> None:
+        self._memory = memory
+
+    def expand(self, sites: Sequence[Site]) -> list[Stack]:
+        return [lines.expand(site) for site in sites]
+
+    def name(self, wanted: Mapping[int, Sequence[int]]) -> dict[int, str]:
+        from gdbdl.debugger.names import find_names
+
+        with selection_kept():
+            return find_names(wanted, threads_by_tid() if any(wanted.values()) else {}, self._memory)

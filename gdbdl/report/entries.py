@@ -1,0 +1,188 @@
+"""The lines of the text report that describe one thread, or a group of identical ones."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+
+from gdbdl.graph.mlag import Mlag
+from gdbdl.model import Hold, Lock, Report, Site, Stack, Thread, own_frames
+from gdbdl.report.source import Sources, printable
+from gdbdl.report.style import Style
+from gdbdl.report.words import Names, evidence_of, function_of, line_of, place_of, plural
+
+_CALLERS = 4
+_HOLDS_LISTED = 12
+INDENT = " " * 11
+
+
+def quote(site: Site, sources: Sources, style: Style) -> list[str]:
+    text = sources.line(site.file, site.line) if site.file and site.line else None
+    return [] if text is None else [f"{INDENT}{style.faint(f'{site.line:>4} |')} {text}"]
+
+
+def callers(stack: Stack, style: Style, limit: int = _CALLERS) -> list[str]:
+    """What lies outside the innermost frame of the user's."""
+    first = next((index for index, site in enumerate(stack) if site.own), len(stack))
+    lines = []
+    for index, site in enumerate(stack[first + 1 :], first + 1):
+        if site.signal:
+            inner = [s.function for s in _until_own(stack[index + 1 :]) if s.function]
+            inside = f" in {printable(inner[-1])}()" if inner else ""
+            lines.append(f"{INDENT}in the handler for {site.signal}, which interrupted it{inside}")
+        elif site.own:
+            lines.append(f"{INDENT}{style.faint('called from')} {place_of(site)}")
+    more = len(lines) - limit
+    return (
+        lines
+        if more <= 1 or any("handler" in line for line in lines[limit:]) and more < 12
+        else [*lines[:limit], INDENT + style.faint(f"and {more} more frames")]
+    )
+
+
+def _until_own(stack: Stack) -> Stack:
+    return stack[: next((index for index, site in enumerate(stack) if site.own), len(stack))]
+
+
+class Entries:
+    def __init__(self, report: Report, style: Style, sources: Sources) -> None:
+        self.report, self.style, self.sources = report, style, sources
+        self.names, self.mlag = Names(report), Mlag(report)
+        self.shown: set[int] = set()
+        self.quoted: set[Site] = set()
+
+    def thread(self, thread: Thread) -> list[str]:
+        self.shown.add(thread.tid)
+        holds = sorted(thread.holds, key=lambda hold: hold.lock not in self.mlag.waiters)
+        lines = [f"  {self.style.heading(self.names.title(thread))}"]
+        for hold in holds[:_HOLDS_LISTED]:
+            lines += self._hold(hold)
+        if len(holds) > _HOLDS_LISTED:
+            lines.append(f"    and {len(holds) - _HOLDS_LISTED} more locks")
+        if thread.waits:
+            lines += self._wait(thread)
+        if not thread.waits or thread.handler:
+            lines += self._activity(thread)
+        if thread.progress is not None:
+            moving = "It is making progress: it ran between two looks, so it may be slow rather than stuck."
+            lines.append(
+                f"    {moving if thread.progress else 'It is not making progress: it did not run between two looks.'}"
+            )
+        return lines
+
+    def _located(self, head: str, lead: str, stack: Stack) -> list[str]:
+        own = own_frames(stack)
+        if not own:
+            return [head]
+        self.quoted.add(own[0])
+        where = f"{function_of(own[0])} at {self.style.place(line_of(own[0]))}" if line_of(own[0]) else place_of(own[0])
+        return [f"{head}{lead}{where}", *quote(own[0], self.sources, self.style), *callers(stack, self.style)]
+
+    def _lock(self, key: str, mode: str) -> str:
+        lock = self.report.locks[key]
+        purpose = f" for {'reading' if mode == 'read' else 'writing'}" if lock.type.endswith("rwlock") else ""
+        return self.style.lock(self.names.typed_lock(key)) + purpose
+
+    def _hold(self, hold: Hold) -> list[str]:
+        lock, what = self.report.locks[hold.lock], self._lock(hold.lock, hold.mode)
+        if lock.nature != "lock":
+            return [f"    would  release {what} if it could go on"]
+        verb = {"proven": "holds ", "probable": "probably holds", "possible": "may hold"}[hold.certainty]
+        times = f" ({hold.depth} times)" if hold.depth > 1 else ""
+        lines = self._located(f"    {verb} {what}{times}", ", taken in ", hold.stack)
+        if "owner" not in hold.evidence:
+            lines.append(INDENT + self.style.faint(f"evidence: {evidence_of(hold)}"))
+        return lines
+
+    def _wait(self, thread: Thread) -> list[str]:
+        wait = thread.waits
+        assert wait
+        lock = self.report.locks[wait.lock]
+        timed = ", with a timeout" if wait.timed and not wait.retries else ""
+        if lock.nature == "thread":
+            head = f"    joins  {self.names.thread(lock.owner) if lock.owner else 'a thread'}"
+        elif lock.nature == "lock":
+            head = f"    wants  {self._lock(wait.lock, wait.mode)}{self._obstacle(thread, lock)}"
+        else:
+            head = f"    waits  on {self._lock(wait.lock, wait.mode)}{self.state(lock)}"
+        lines = self._located(head + timed, ", in ", thread.wait_stack)
+        library = [site.function or "" for site in _until_own(thread.wait_stack)]
+        if lock.type == "mutex" and any("cond_" in name and "wait" in name for name in library):
+            lines.append(f"{INDENT}woken from a condition variable, and taking its mutex back")
+        if lock.details.get("refused_by_kernel"):
+            lines.append(f"{INDENT}the kernel refused this lock, and glibc has put the thread to sleep for good")
+        return lines
+
+    def _obstacle(self, thread: Thread, lock: Lock) -> str:
+        blockers = self.mlag.blockers_of(thread.tid)
+        tids = [b.tid for b in blockers if not b.hold or b.hold.certainty == "proven"]
+        who = "itself" if tids == [thread.tid] else self.names.threads(tids)
+        if thread.waits and thread.waits.behind_writer:
+            return f", behind the queued writer {who}".rstrip()
+        if lock.mode == "read" and lock.holds:
+            known = sum(b.hold.depth for b in blockers if b.hold and b.tid in tids)
+            others = plural(lock.holds - known, "unidentified reader") if known < lock.holds else ""
+            return f", read-held by {' and '.join(filter(None, (who, others)))}"
+        if tids:
+            return f", {'being initialised' if lock.type in ('guard', 'once') else 'held'} by {who}"
+        return ", which is changing hands" if lock.busy else ""
+
+    def state(self, lock: Lock) -> str:
+        """What is worth knowing of an event."""
+        details = lock.details
+        if isinstance(mutex := details.get("mutex"), str) and mutex in self.report.locks:
+            return f" with mutex {self.names.lock(mutex)}"
+        if "missing" in details:
+            return f" ({details['missing']} of {details['parties']} still to arrive)"
+        return f" (value {details['value']})" if details.get("value") is not None else ""
+
+    def _activity(self, thread: Thread) -> list[str]:
+        doing = f"asleep in {printable(thread.activity)}" if thread.activity else "running"
+        if not thread.handler:
+            return self._located(f"    is     {doing}", ", in ", thread.stack)
+        handler = thread.stack[: thread.handler]
+        signal = next((site.signal for site in reversed(handler) if site.signal), "a signal")
+        return self._located(
+            f"    is     {doing}, in a handler for {signal} on top of that wait", ", in ", handler[:-1]
+        )
+
+    def groups(self, tids: Iterable[int], limit: int | None) -> list[str]:
+        """Threads that wait for the same thing at the same place, as one entry."""
+        grouped: dict[object, list[Thread]] = {}
+        for thread in (self.report.threads[tid] for tid in tids if tid not in self.shown):
+            contended = any(hold.lock in self.mlag.waiters for hold in thread.holds)
+            key = (
+                thread.tid
+                if contended
+                else (thread.waits, thread.stack, thread.activity, bool(thread.holds) and thread.tid)
+            )
+            grouped.setdefault(key, []).append(thread)
+        groups = list(grouped.values())
+        lines = [line for members in groups[:limit] for line in self._group(members)]
+        if rest := [thread.tid for members in groups[limit or len(groups) :] for thread in members]:
+            self.shown.update(rest)
+            lines.append(f"  and {plural(len(rest), 'more thread')} (--all lists them)")
+        return lines
+
+    def _group(self, members: Sequence[Thread]) -> list[str]:
+        lines = self.thread(members[0])
+        if len(members) > 1:
+            tids = [thread.tid for thread in members]
+            self.shown.update(tids)
+            lines[0] = f"  {self.style.heading(plural(len(members), 'thread'))}: {self.names.threads(tids)}"
+        return lines
+
+    def leaks(self, lock: Lock) -> list[str]:
+        lead = "    It was taken in " if lock.lost else "    This function can return with it held: "
+        return [line for leak in lock.leaks if own_frames(leak) for line in self._located("", lead, leak)]
+
+    def stale_sources(self) -> list[str]:
+        """A note for each quoted file that was changed after its program was built."""
+        notes = {}
+        for site in sorted(self.quoted, key=lambda site: site.pc):
+            modified = self.sources.modified(site.file) if site.file and site.line else None
+            built = self.report.built.get(site.module or "")
+            if site.file and modified and built and modified > built + 1:
+                name = printable(os.path.basename(site.module or ""))
+                notes[site.file] = f"{printable(site.file)} is newer than {name}, so the lines quoted may have moved."
+        return list(notes.values())

@@ -1,0 +1,188 @@
+"""The report for a person: the answer first, then only the threads that matter."""
+
+from __future__ import annotations
+
+import textwrap
+from collections import Counter
+from collections.abc import Iterable
+
+from gdbdl.model import Cycle, Report, own_frames
+from gdbdl.report import causes
+from gdbdl.report.entries import Entries
+from gdbdl.report.source import Sources, printable
+from gdbdl.report.style import Style
+from gdbdl.report.words import CLASS_NAMES, evidence_of, place_of, plural
+
+_WIDTH = 110
+_GROUPS, _RING_THREADS, _CYCLES, _LOCKS = 8, 12, 50, 10  # listed without --all
+
+Section = list[str]
+
+
+def paragraph(text: str, indent: str = "  ") -> Section:
+    return textwrap.wrap(
+        text, _WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False
+    )
+
+
+def joined(sections: Iterable[Section]) -> str:
+    return "\n\n".join("\n".join(section) for section in sections if section) + "\n"
+
+
+def render(report: Report, style: Style, sources: Sources, everything: bool = False) -> str:
+    entries = Entries(report, style, sources)
+    paint = {"deadlock": style.alarm, "orphaned": style.alarm, "suspected": style.caution}.get(
+        report.verdict, style.heading
+    )
+    limit = None if everything else _GROUPS
+    sections = [[paint(causes.headline(report))]]
+    for label, cycles in (("Cycle", report.cycles), ("Suspected cycle", report.suspects)):
+        listed = cycles if everything else cycles[:_CYCLES]
+        sections += [_cycle(entries, f"{label} {n}", cycle, everything) for n, cycle in enumerate(listed, 1)]
+        sections.append(
+            [f"And {len(cycles) - len(listed)} more (--all lists them)"] if len(listed) < len(cycles) else []
+        )
+    if report.capped:
+        sections.append(paragraph("These threads form a knot with too many cycles to list: the rest are left out.", ""))
+    on_cycles = [tid for tid, thread in report.threads.items() if thread.state == "deadlocked"]
+    sections.append(_titled(style, "Also in the knot:", entries.groups(on_cycles, limit)))
+    behind = entries.groups(causes.behind_cycles(entries.mlag), limit)
+    sections.append(_titled(style, f"Stuck behind {'it' if len(report.cycles) == 1 else 'them'}:", behind))
+    lost = [key for key in entries.mlag.waiters if report.locks[key].lost]
+    sections += [_orphan(entries, key, limit) for key in lost[: limit and _LOCKS]]
+    sections += [_unexplained(entries, key, limit) for key in report.unexplained[: limit and _LOCKS]]
+    sections += _chains(entries, limit)
+    if report.all_asleep:
+        sections.append([*paragraph(causes.ALL_ASLEEP, ""), *entries.groups(report.threads, limit)])
+    sections.append(_bystanders(entries, everything))
+    notes = [*report.gaps, *report.notes]
+    sections.append(
+        [line for note in [*map(printable, notes), *entries.stale_sources()] for line in paragraph(f"Note: {note}", "")]
+    )
+    return joined(sections)
+
+
+def _titled(style: Style, title: str, lines: Section) -> Section:
+    return [style.heading(title), *lines] if lines else []
+
+
+def _cycle(entries: Entries, label: str, cycle: Cycle, everything: bool) -> Section:
+    report, names = entries.report, entries.names
+    shown = cycle.threads if everything else cycle.threads[:_RING_THREADS]
+    lines = [entries.style.heading(f"{label}: {CLASS_NAMES[cycle.kind]}")]
+    lines += [line for tid in shown for line in entries.thread(report.threads[tid])]
+    if len(shown) < len(cycle.threads):
+        entries.shown.update(cycle.threads)
+        lines.append(f"  and {plural(len(cycle.threads) - len(shown), 'more thread')} (--all lists them)")
+    lines += paragraph(causes.cause(report, names, cycle))
+    return lines + [line for doubt in cycle.doubts for line in paragraph(f"Not proven: {causes.doubt(names, doubt)}")]
+
+
+def _orphan(entries: Entries, key: str, limit: int | None) -> Section:
+    lock = entries.report.locks[key]
+    return [
+        entries.style.heading(f"Orphaned: {entries.names.typed_lock(key)}"),
+        *paragraph(f"Nobody can release it: {printable(lock.lost or '')}."),
+        *entries.leaks(lock),
+        *entries.groups(entries.mlag.stuck_behind([key]), limit),
+        *paragraph(lock.cure or ""),
+    ]
+
+
+def _unexplained(entries: Entries, key: str, limit: int | None) -> Section:
+    mlag = entries.mlag
+    return [
+        entries.style.heading(f"Holder not known: {entries.names.typed_lock(key)}"),
+        *paragraph(causes.unknown_holder(mlag, entries.names, key)),
+        *entries.leaks(entries.report.locks[key]),
+        *entries.groups([*(holder.tid for holder in mlag.holders.get(key, ())), *mlag.stuck_behind([key])], limit),
+    ]
+
+
+def _chains(entries: Entries, limit: int | None) -> list[Section]:
+    """The blocked threads that are left, under the thread that their chain ends in."""
+    report, mlag, style = entries.report, entries.mlag, entries.style
+    blocked = [tid for tid, thread in report.threads.items() if thread.state == "blocked" and tid not in entries.shown]
+    ends = [
+        tid for tid in mlag.downstream(blocked) if report.threads[tid].state != "blocked" and tid not in entries.shown
+    ]
+    by_locks: dict[tuple[str, ...], list[int]] = {}
+    for tid in ends:
+        held = [hold.lock for hold in report.threads[tid].holds if hold.lock in mlag.waiters]
+        by_locks.setdefault(tuple(key for key in held if report.locks[key].nature == "lock"), []).append(tid)
+    beyond = by_locks.pop((), [])
+    sections = []
+    for keys, tids in list(by_locks.items())[: limit and _LOCKS]:
+        lines = [style.heading(f"Held up by {entries.names.threads(tids)}:"), *entries.groups(tids, limit)]
+        lines += [line for key in keys for line in entries.leaks(report.locks[key])]
+        lines += entries.groups(
+            [tid for tid in mlag.stuck_behind(keys) if report.threads[tid].state == "blocked"], limit
+        )
+        awaited = [report.locks[wait.lock] for tid in tids if (wait := report.threads[tid].waits)]
+        cure = next((lock.cure for lock in awaited if lock.cure), None)
+        sections.append([*lines, *paragraph(cure or "")])
+    sections.append(_titled(style, "Which in turn waits for:", entries.groups(beyond, limit)))
+    return [*sections, _titled(style, "Waiting for a lock:", entries.groups(blocked, limit))]
+
+
+def _bystanders(entries: Entries, everything: bool) -> Section:
+    rest = [thread for tid, thread in entries.report.threads.items() if tid not in entries.shown]
+    counts = ", ".join(f"{count} {state}" for state, count in sorted(Counter(t.state for t in rest).items()))
+    if not everything:
+        return [entries.style.faint(f"Not involved: {counts} (--all lists them)")] if rest else []
+    return _titled(entries.style, f"Not involved: {counts}", entries.groups([thread.tid for thread in rest], None))
+
+
+def render_chain(report: Report, tid: int, style: Style, sources: Sources) -> str:
+    """Why one thread is stuck."""
+    entries = Entries(report, style, sources)
+    chain = entries.mlag.downstream([tid])
+    thread, names = report.threads[tid], entries.names
+    lines = [
+        style.heading(f"{names.title(thread)} is {thread.state}"),
+        *entries.thread(thread),
+        *entries.groups(chain, None),
+    ]
+    endings = [
+        f"The chain ends in a {CLASS_NAMES[cycle.kind]}. {causes.cause(report, names, cycle)}"
+        for cycle in report.cycles
+        if cycle.threads[0] in chain
+    ]
+    endings += [
+        causes.doubt(names, doubt) for cycle in report.suspects if cycle.threads[0] in chain for doubt in cycle.doubts
+    ]
+    for key in dict.fromkeys(wait.lock for each in chain if (wait := report.threads[each].waits)):
+        if report.locks[key].lost:
+            endings.append(f"Nobody can release {names.typed_lock(key)}: {printable(report.locks[key].lost or '')}.")
+        elif key in report.unexplained:
+            endings.append(causes.unknown_holder(entries.mlag, names, key))
+    return joined([lines, *(paragraph(ending, "") for ending in endings)])
+
+
+def render_locks(report: Report, style: Style, sources: Sources) -> str:
+    """Every known lock, with its holders and waiters."""
+    entries = Entries(report, style, sources)
+    mlag, names, sections = entries.mlag, entries.names, []
+    for key in sorted({*mlag.waiters, *mlag.holders}, key=lambda key: (report.locks[key].nature != "lock", key)):
+        lock = report.locks[key]
+        address = f" at {printable(key)}" if lock.name and lock.address else ""
+        lines = [style.lock(names.typed_lock(key)) + address + entries.state(lock)]
+        for tid, hold in mlag.holders.get(key, ()):
+            assert hold
+            how = "would be released" if lock.nature != "lock" else "read-held" if hold.mode == "read" else "held"
+            taken = "".join(f", taken in {place_of(site)}" for site in own_frames(hold.stack)[:1])
+            doubt = "" if hold.certainty == "proven" else f"{hold.certainty}: "
+            lines.append(f"  {how} by {names.title(report.threads[tid])}{taken} ({doubt}{evidence_of(hold)})")
+        if lock.lost:
+            lines.append(f"  nobody can release it: {printable(lock.lost)}")
+        elif key in report.unexplained:
+            lines += paragraph(causes.unknown_holder(mlag, names, key))
+        for mode in ("read", "write"):
+            if tids := [
+                thread.tid for thread in mlag.waiters.get(key, ()) if thread.waits and thread.waits.mode == mode
+            ]:
+                purpose = f" to {mode}" if lock.type.endswith("rwlock") else ""
+                lines.append(f"  {'wanted' if lock.nature == 'lock' else 'awaited'}{purpose} by {names.threads(tids)}")
+        sections.append(lines)
+    notes = [line for note in (*report.gaps, *report.notes) for line in paragraph(f"Note: {printable(note)}", "")]
+    return joined([*(sections or [["No lock is known to be held or wanted."]]), notes])

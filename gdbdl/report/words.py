@@ -1,0 +1,114 @@
+"""What to call a report's threads, locks and places. Everything that comes from the target is made printable here."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+
+from gdbdl.model import CycleClass, Hold, Lock, Report, Site, Thread
+from gdbdl.report.source import printable
+
+CLASS_NAMES: dict[CycleClass, str] = {
+    "mutex": "mutex deadlock",
+    "rwlock": "rwlock deadlock",
+    "mixed": "mixed mutex and rwlock deadlock",
+    "mutex-self": "mutex self-deadlock",
+    "rwlock-self": "rwlock self-deadlock",
+    "wait": "wait deadlock",
+}
+_TYPE_NAMES = {
+    "condvar": "condition variable",
+    "guard": "static initialisation guard",
+    "once": "once-control",
+    "stdio": "stdio lock of",
+    "file": "file lock on",
+    "futex-rwlock": "Rust RwLock",
+}
+_SELF_DESCRIBING = ("gil", "malloc", "libc")  # their names say what they are
+_EVIDENCE = {
+    "owner": "the lock records it as owner",
+    "ledger": "the monitor saw it take the lock",
+    "rehearsal": "run forward, it releases the lock",
+    "code": "its code took the lock on the way here",
+    "count": "that matches the lock's count",
+}
+_NAMES_LISTED = 4
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Sequence[str], conjunction: str = "and") -> str:
+    if len(items) > _NAMES_LISTED + 1:
+        items = [*items[:_NAMES_LISTED], f"{len(items) - _NAMES_LISTED} more"]
+    return f"{', '.join(items[:-1])} {conjunction} {items[-1]}" if len(items) > 1 else "".join(items)
+
+
+def function_of(site: Site) -> str:
+    if site.function:
+        return printable(site.function if site.function.endswith(")") else f"{site.function}()")
+    return printable(f"{os.path.basename(site.module)}+{site.offset:#x}") if site.module else f"{site.pc:#x}"
+
+
+def line_of(site: Site) -> str:
+    return printable(f"{os.path.basename(site.file)}:{site.line}") if site.file and site.line else ""
+
+
+def place_of(site: Site) -> str:
+    if line_of(site):
+        return f"{function_of(site)} at {line_of(site)}"
+    return f"{function_of(site)} ({function_of(site._replace(function=None))})" if site.function else function_of(site)
+
+
+def evidence_of(hold: Hold) -> str:
+    return "; ".join(_EVIDENCE[each] for each in hold.evidence)
+
+
+class Names:
+    """Short names for one report, made longer only where two would be the same."""
+
+    def __init__(self, report: Report) -> None:
+        self._report = report
+        self._thread_names = Counter(thread.name for thread in report.threads.values())
+        self._lock_names = Counter(lock.name for lock in report.locks.values())
+
+    def thread(self, tid: int) -> str:
+        thread = self._report.threads.get(tid)
+        if thread and thread.name and self._thread_names[thread.name] == 1:
+            return f'"{printable(thread.name)}"'
+        return f"thread {thread.number}" if thread and thread.number else f"LWP {tid}"
+
+    def threads(self, tids: Sequence[int], conjunction: str = "and") -> str:
+        return listed([self.thread(tid) for tid in tids], conjunction)
+
+    def title(self, thread: Thread) -> str:
+        parts = ["Thread", str(thread.number or ""), f'"{printable(thread.name)}"' if thread.name else ""]
+        process = f", process {thread.pid}" if self._report.others else ""
+        return " ".join([*filter(None, parts), f"(LWP {thread.tid}{process})"])
+
+    def lock(self, key: str) -> str:
+        """Without its type."""
+        lock = self._report.locks[key]
+        if lock.nature == "thread":
+            return f"the exit of {self.thread(lock.owner)}" if lock.owner else "the exit of a thread"
+        if not lock.name:
+            return lock.id + (f" ({printable(lock.region)})" if lock.region else "")
+        return printable(lock.name) + (f" ({printable(lock.id)})" if self._lock_names[lock.name] > 1 else "")
+
+    def typed_lock(self, key: str) -> str:
+        lock = self._report.locks[key]
+        if lock.nature == "thread" or lock.type in _SELF_DESCRIBING or (lock.name or "").startswith("the loader's"):
+            return self.lock(key)
+        return f"{_type_of(lock)} {self.lock(key)}"
+
+
+def _type_of(lock: Lock) -> str:
+    if lock.type == "mutex":
+        priority = {"inherit": "priority-inheriting", "protect": "priority-ceiling"}.get(
+            str(lock.details.get("priority"))
+        )
+        robust = "robust" if lock.details.get("robust") else "process-shared" if lock.shared else None
+        return " ".join(filter(None, (robust, priority, lock.kind if lock.kind != "normal" else None, "mutex")))
+    return "futex lock" if lock.type == "futex" and lock.nature == "lock" else _TYPE_NAMES.get(lock.type, lock.type)
