@@ -4,6 +4,7 @@ The tools take turns on the same process and the same core, with libc's debug in
 """
 
 import argparse
+import compileall
 import mmap
 import os
 import re
@@ -184,6 +185,7 @@ def main():
         options.threads, options.runs = options.threads[-1:], 1
         options.routes = [route for route in options.routes if route != "heap"]
     harness.hide_libc_debug_info()
+    compileall.compile_dir(harness.ROOT / "gdbdl", quiet=1)  # as an install does
     harness.gdbinit()
     if set(options.routes) != {"heap"}:
         results = {threads: measure_routes(threads, options.routes, options.runs) for threads in options.threads}
