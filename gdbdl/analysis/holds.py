@@ -39,7 +39,7 @@ class Holds:
         self.by_thread: dict[int, dict[str, Hold]] = {}
 
     def _confirm_futex_locks(self) -> None:
-        """A bare futex is a lock if its waiter, once woken, claims the word. Threads in the same code need one trial."""
+        """A bare futex is a lock if its waiter, once woken, claims the word. Twins need only one trial."""
         is_lock: dict[int, bool] = {}
         for tid, decoded in self._waits.items():
             if decoded.otherwise:
@@ -138,7 +138,7 @@ class Holds:
 
     def _acquisition(self, tid: int, decoded: Decoded) -> tuple[tuple[Evidence, ...], tuple[int, ...]]:
         """Where the known owner of a lock took it."""
-        lock = decoded.lock
+        lock = decoded.lock._replace(address=decoded.taken_as or decoded.lock.address)
         for found in self._recorded.held_by(tid) if self._recorded else ():
             if found.address == lock.address:
                 return ("ledger",), found.path

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from gdbdl import locks
 from gdbdl.binary.module import Module
@@ -80,7 +81,7 @@ class Waits:
         self._scene, self._stacks, self._inspector = scene, stacks, inspector
         self.by_thread: dict[int, Decoded] = {}
         self.handlers: dict[int, int] = {}  # how many frames lie on top of the wait
-        self._by_stack: dict[int, tuple[frozenset[str], bool]] = {}
+        self._by_stack: dict[int, tuple[frozenset[str], bool, bool]] = {}
 
     def decode_all(self) -> None:
         decoded: dict[object, Decoded | None] = {}
@@ -142,12 +143,18 @@ class Waits:
         sleep = Sleep(tid, *call, futex, sp, *context, entry=lambda: self._inspector.entry(tid))
         return locks.decode(self._scene, sleep)
 
-    def _context(self, frames: Sequence[Frame]) -> tuple[frozenset[str], bool]:
-        """The library functions around the system call, and whether the call is the program's own."""
+    def _context(self, frames: Sequence[Frame]) -> tuple[frozenset[str], bool, bool]:
+        """The library functions around the system call, whether they are all there, and whether the call is the program's own."""
         functions = self._stacks.library_functions(frames)
         module = self._program.module_at(frames[0].inside) if frames else None
         elsewhere = bool(module and not module.is_libc and not module.is_static and module.name != "[vdso]")
-        return functions, elsewhere or "syscall" in functions
+        # Without a whole walk out of libc, a missing name proves nothing.
+        walked = any(frame.is_signal or not self._program.in_libc(frame.inside) for frame in frames)
+        return functions, walked and self._has_libc_symbols, elsewhere or "syscall" in functions
+
+    @cached_property
+    def _has_libc_symbols(self) -> bool:
+        return self._program.libc_symbol("pthread_create") is not None
 
     def activity(self, task: Task) -> str | None:
         """What a thread that waits for no other is doing."""

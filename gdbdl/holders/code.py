@@ -41,7 +41,10 @@ class Profile(NamedTuple):
     locks: bool  # it, or a small function below it, takes or releases a lock
     cost: int  # instructions, with those of its callees; COSTLY if some were not searched
     returns: bool = True
-    indirect: bool = False  # it calls through a pointer
+    opaque: bool = False  # it calls through a pointer, or into code that was not searched
+
+
+_UNSEARCHED = Profile(False, COSTLY, opaque=True)
 
 
 class Code:
@@ -57,7 +60,7 @@ class Code:
         self._blocks: dict[int, Block] = {}
         self._callees: dict[int, Callee] = {}
         self._entries: dict[int, int | None] = {}
-        self._profiles: dict[int, Profile] = {}
+        self._profiles: dict[int, tuple[Profile, int]] = {}
         self._leading: dict[tuple[int, int], frozenset[int] | None] = {}
 
     def count_atomics(self) -> None:
@@ -73,7 +76,8 @@ class Code:
 
     def block(self, start: int) -> Block:
         if start not in self._blocks:
-            found, address = [], start
+            found: list[Instruction] = []
+            address = start
             while len(found) < 256 and (raw := self._instruction(address)):
                 ops = self._lifter.lift(*raw)
                 found.append(Instruction(address, address + raw[1], ops))
@@ -177,7 +181,9 @@ class Code:
             if not block:
                 continue
             last = block[-1].ops[-1] if block[-1].ops else None
-            if len(queue) > _MAX_CFG_BLOCKS or (isinstance(last, ir.Jump) and not self._is_fixed(last.target)):
+            computed = isinstance(last, ir.Jump) and not isinstance(last.target, int)
+            is_switch = computed and isinstance(last, ir.Jump) and not self.fixed_callee(last.target)
+            if len(queue) > _MAX_CFG_BLOCKS or is_switch:
                 return None
             if start <= goal < block[-1].end:
                 found.append(start)
@@ -196,27 +202,31 @@ class Code:
             found += fresh
         return frozenset(leading)
 
-    def _is_fixed(self, target: ir.Expression) -> bool:
-        return isinstance(target, int) or self.callee(State().value(target, 0)) is not None
+    def fixed_callee(self, target: ir.Expression) -> Callee | None:
+        """What an instruction calls whatever the registers hold."""
+        return self.callee(State().value(target, 0))
 
     def profile(self, address: int, depth: int = 0) -> Profile:
         """A quick look at a function, to decide whether following a call to it is worth the time."""
-        if address not in self._profiles:
+        known, searched_at = self._profiles.get(address, (None, 0))
+        # A search that was cut off by depth is worth repeating from nearer.
+        if known is None or (known.cost == COSTLY and not known.locks and depth < searched_at - 1):
             function = self.program.function_at(address)
             size = function.end - address if function else COSTLY
             if size > (_WRAPPER_SIZE if depth else _MAX_SCANNED) or depth > _WRAPPER_DEPTH:
-                return Profile(False, COSTLY)
-            self._profiles[address] = Profile(False, COSTLY)  # what a recursive call sees
-            self._profiles[address] = self._scan(address, address + size, depth)
-        return self._profiles[address]
+                return _UNSEARCHED
+            self._profiles[address] = _UNSEARCHED, 0  # what a recursive call sees
+            known = self._scan(address, address + size, depth)
+            self._profiles[address] = known, depth
+        return known
 
     def _scan(self, start: int, end: int, depth: int) -> Profile:
-        locks = returns = indirect = False
+        locks = returns = opaque = False
         cost, address = 0, start
         while address < end:
             raw = self._instruction(address)
             if not raw:
-                return Profile(locks, COSTLY)
+                return _UNSEARCHED._replace(locks=locks)
             address, cost = address + raw[1], cost + 1
             locks = locks or (self.atomics and self._lifter.is_atomic(raw[2]))
             op = (self._lifter.lift(*raw) or [None])[-1] if self._lifter.is_control(raw[2]) else None
@@ -226,13 +236,13 @@ class Code:
             if isinstance(op.target, int) and start <= op.target < end and not isinstance(op, ir.Call):
                 continue
             returns = returns or not isinstance(op, ir.Call)
-            callee = self.callee(State().value(op.target, 0))
+            callee = self.fixed_callee(op.target)
             if callee is None:
-                indirect = True
+                opaque = True
             elif callee.name in calls.EFFECTS:
                 locks = locks or calls.EFFECTS[callee.name].action in ("acquire", "release")
             elif callee.address and not callee.in_libc and not calls.is_known(callee.name):
                 below = self.profile(callee.address, depth + 1)
                 if below.returns:
-                    locks, cost, indirect = locks or below.locks, cost + below.cost, indirect or below.indirect
-        return Profile(locks, min(cost, COSTLY), returns, indirect)
+                    locks, cost, opaque = locks or below.locks, cost + below.cost, opaque or below.opaque
+        return Profile(locks, min(cost, COSTLY), returns, opaque)

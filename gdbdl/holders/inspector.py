@@ -83,6 +83,12 @@ class Inspector:
             found = self.lock_set(tid, self.stacks.trace(tid, exact=True), None)
         return found.called, found.argument
 
+    def called_by(self, frame: Frame) -> str:
+        """The library function that a frame called, which a tail call may have taken off the stack."""
+        call = self.code.call_before(frame.pc) if self.code and not frame.interrupted else None
+        callee = self.code.fixed_callee(call.target) if self.code and call else None
+        return callee.name if callee else ""
+
     def rehearse(self, trace: Backtrace, awaited: int | None, watched: Mapping[int, Watch]) -> Rehearsal | None:
         self.can_rehearse = self.can_rehearse and self.code is not None
         if not self.code or not self.can_rehearse or self.exhausted:

@@ -99,6 +99,9 @@ class _Walk:
                         state.shaken |= frozenset(state.held)
             goal = Goal(frame.inside, self._code.leading_to(entry, frame.inside))
             found = found or self._explore(entry, states, frame, goal)
+            if not found:  # the thread did get here, so something that was assumed on the way is wrong
+                found = self._explore(entry, states, frame, goal._replace(any_path=True))
+                self._explorer.partial = self._explorer.partial or bool(found)
         if not found:
             self._lost = self._lost or (keep_locks and not self._code.program.in_libc(frame.inside) and bool(frame.cfa))
             for candidate in self._candidates:

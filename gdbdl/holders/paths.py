@@ -44,6 +44,7 @@ class Arrival(NamedTuple):
 class Goal(NamedTuple):
     address: int | None  # within an instruction; None for any tail call into a library
     leading: frozenset[int] | None = None  # the only blocks worth visiting
+    any_path: bool = False  # take both sides of a branch even where one seems impossible
 
 
 class _Edge(NamedTuple):
@@ -203,7 +204,7 @@ class Explorer:
         function = code.program.function_at(at.address)
         if isinstance(op, ir.Branch):
             test = state.value(op.condition, place)
-            decided = evaluate(combine("eq", test, 0), state.known)
+            decided = None if goal and goal.any_path else evaluate(combine("eq", test, 0), state.known)
             if decided != 0:
                 onward = state if decided else state.copy()
                 onward.assume(test, False)
@@ -214,9 +215,9 @@ class Explorer:
         target = state.value(op.target, place)
         path = (at.end - 1, *jumps, *callers)
         if isinstance(op, ir.Call):
-            outcomes = self._call(target, state, path, place, depth)
-            if not function or at.end < function.end:  # else the callee is one that does not return
-                yield from (_Edge(at.end, outcome, jumps) for outcome in outcomes)
+            returns = not function or at.end < function.end
+            if returns and not (goal and goal.leading is not None and at.end not in goal.leading):
+                yield from (_Edge(at.end, after, jumps) for after in self._call(target, state, path, place, depth))
         elif isinstance(target, int) and code.entry_of(target) == code.entry_of(at.address):
             yield _Edge(target, state, jumps)
         elif cases := self._cases(target, at.address):
@@ -283,7 +284,7 @@ class Explorer:
             outcomes = self._follow(callee.address, state, path, depth, tail)
             if outcomes is not None:
                 return outcomes
-        unseen = profile.locks or profile.indirect
+        unseen = profile.locks or profile.opaque
         return [self._step_blindly(state, place) if unseen else self._step_over(state, place)]
 
     def _follow(self, entry: int, state: State, path: tuple[int, ...], depth: int, tail: bool) -> list[State] | None:

@@ -22,6 +22,7 @@ from gdbdl.memory import PAGE
 
 _FRAME_BLOCKS = 2500  # then the frame is taken to be looping
 _THREAD_BLOCKS = 10_000
+_TRANSLATION_BUFFER = 16 << 20  # by default Unicorn reserves a gigabyte, and exits the process if it cannot
 _MAX_PAGES = 384
 _MAX_REPEATED_SLEEPS = 40  # at one call; a loop that waits for another thread never ends here
 _POISON = 0x0BAD_0000_0000  # stands for a register that is not known; nothing is mapped there
@@ -49,6 +50,7 @@ class _Stage:
         self._constants = importlib.import_module(f"unicorn.{constants}")
         self._error = unicorn.UcError
         self._cpu = cpu = unicorn.Uc(getattr(unicorn, family), getattr(unicorn, mode))
+        cpu.ctl_set_tcg_buffer_size(_TRANSLATION_BUFFER)
         if self._arch.link:  # the default model lacks atomics and pointer authentication
             cpu.ctl_set_cpu_model(self._constants.UC_CPU_ARM64_MAX)
         cpu.mem_map(SCRATCH, SCRATCH_SIZE)

@@ -118,24 +118,20 @@ class Search:
 
     def _by_elimination(self, decoded: Decoded) -> list[Claim]:
         """libc never returns with such a lock held, so its holder is in one of the functions that take it."""
-        paths = {tid: self.inside(tid, decoded) for tid in self._tids}
+        waiting = {tid for tid, d in self._waits.items() if d.lock.type == decoded.lock.type and d is not decoded}
+        paths = {tid: self.inside(tid, decoded, tid in waiting) for tid in self._tids}
         return [Claim(tid, "likely", ("code",), path=path) for tid, path in paths.items() if path]
 
-    def inside(self, tid: int, decoded: Decoded) -> tuple[int, ...]:
+    def inside(self, tid: int, decoded: Decoded, skip_wait: bool = False) -> tuple[int, ...]:
         """The call, other than a wait for such a lock, in which a thread is inside a function that holds it."""
-        frames = self._stacks.trace(self._stacks.twin(tid)).frames
-        wait = self._waits.get(tid)
-        stack = self._stacks.stack(tid)
-        starts = [
-            i
-            for i, site in enumerate(stack)
-            if not site.own and not site.signal and (not i or stack[i - 1].own or stack[i - 1].signal)
-        ]
-        for start in starts:
-            if start == 0 and wait and wait.held_inside == decoded.held_inside and wait.lock.id == decoded.lock.id:
+        twin, wait = self._stacks.twin(tid), self._waits.get(tid)
+        frames, stack = self._stacks.trace(twin).frames, self._stacks.stack(twin)
+        # Each run of library frames ends in the user's frame that called it.
+        for end in (index for index in range(1, len(stack)) if stack[index].own and not stack[index - 1].own):
+            start = max((index + 1 for index in range(end) if stack[index].own or stack[index].signal), default=0)
+            if start == end or (start == 0 and wait and (skip_wait or wait.lock.id == decoded.lock.id)):
                 continue
-            end = next((i for i in range(start, len(stack)) if stack[i].own or stack[i].signal), len(stack))
-            names = frozenset().union(*(self._stacks.library_functions([frame]) for frame in frames[start:end]))
-            if any(re.search(decoded.held_inside, name) for name in names):
+            names = {name for frame in frames[start:end] for name in self._stacks.library_functions([frame])}
+            if any(re.search(decoded.held_inside, name) for name in {*names, self._inspector.called_by(frames[end])}):
                 return tuple(frame.inside for frame in frames[end - 1 :])
         return ()

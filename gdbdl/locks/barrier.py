@@ -10,13 +10,13 @@ CURE = "Hold no lock at a barrier that another party needs in order to get there
 def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
     futex = sleep.futex
     assert futex
-    if sleep.functions and not sleep.inside("barrier_wait"):
+    if not sleep.maybe_inside("barrier_wait"):
         return None
     address, details = futex.address - 4, {}
     arrivals, current_round, count, left, parties = scene.memory.unpack("<5I", address) or (0,) * 5
     if current_round == futex.value and 0 < arrivals - current_round < count < 1 << 22 and left in (0, 128):
         details = {"parties": count, "missing": count - (arrivals - current_round)}
-    elif not sleep.functions:
+    elif not sleep.named:
         return None
     elif 0 < left < parties < 1 << 22:  # up to 2.24: {event, lock, left, count}, with the word first
         address, details = futex.address, {"parties": parties, "missing": left}

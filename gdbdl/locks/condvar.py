@@ -17,7 +17,9 @@ def locate(scene: Scene, sleep: Sleep) -> tuple[int, int] | None:
     """The condition variable and its mutex. The waiter keeps the two side by side on its stack, for cancellation."""
     assert sleep.futex
     address, memory = sleep.futex.address, scene.memory
-    if sleep.functions and not sleep.inside("cond_wait", "cond_timedwait", "cond_clockwait"):
+    if not sleep.maybe_inside("cond_wait", "cond_timedwait", "cond_clockwait"):
+        return None
+    if not sleep.named and not _is_not_mutex(scene, address):  # in an array, its neighbour is 40 bytes before it
         return None
 
     def has_sleepers(candidate: int | None) -> bool:
@@ -31,7 +33,7 @@ def locate(scene: Scene, sleep: Sleep) -> tuple[int, int] | None:
             if references and references >> 3:
                 return base, beside
     old_mutex = memory.pointer(address - _OLD_OFFSET + _OLD_MUTEX)
-    if sleep.functions and old_mutex and sleep.futex.value & 1 and has_sleepers(old_mutex):
+    if sleep.named and old_mutex and sleep.futex.value & 1 and has_sleepers(old_mutex):
         return address - _OLD_OFFSET, old_mutex
     return None
 

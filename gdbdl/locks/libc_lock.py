@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from gdbdl.locks import mutex
-from gdbdl.locks.scene import Decoded, Scene, Sleep, Watch, new_lock, waiting
+from gdbdl.locks.scene import Decoded, Scene, Sleep, Watch, new_lock, unreadable, waiting
 
 _HEAP_SIZE = 64 << 20  # every arena but the main one starts a heap that is aligned to this, after a small header
 _MALLOC = r"^(malloc|calloc|realloc|c?free|memalign|posix_memalign|aligned_alloc|mallinfo|_?int_(malloc|free))"
@@ -42,6 +42,8 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
     pattern = _MALLOC if starts_heap or _is_main_arena(scene, futex.address) else next(patterns, "")
     name = _GUARDED.get(pattern) or "a lock inside libc" + (f", wanted by {functions[-1]}()" if functions[-1] else "")
     word = scene.memory.integer(futex.address, 4)
+    if word is None:
+        return waiting(unreadable(futex.address, "libc")._replace(name=name), sleep)
     lock = new_lock(
         futex.address, "malloc" if pattern == _MALLOC else "libc", name=name, holds=1, busy=not word, cure=_CURE
     )

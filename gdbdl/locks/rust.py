@@ -30,4 +30,4 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
         mode="write" if written else "read", holds=1 if written else count, details={"readers": 0 if written else count}
     )
     wait = Wait(lock.id, mode, next_writer=mode == "write", behind_writer=mode == "read" and not written)
-    return Decoded(lock, wait, "word", Watch(_COUNT, 1), otherwise=any_futex.event(futex, scene))
+    return Decoded(lock, wait, "word", watch=Watch(_COUNT, 1), otherwise=any_futex.event(futex, scene))

@@ -58,12 +58,12 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
     futex = sleep.futex
     assert futex
     named = sleep.inside("rwlock_")
-    if not named and sleep.inside("pthread_", "sem_"):
+    if not sleep.maybe_inside("rwlock_"):
         return None
     modes: tuple[Mode, ...] = ("read",) if sleep.inside("rdlock") else ("write",) if named else ("read", "write")
     # Where the futex word lies in the lock, for a reader and for a writer.
     offsets = {"read": (0, _PHASE_FUTEX), "write": (_PHASE_FUTEX, _WRITERS_FUTEX)}
-    for mode, offset in ((mode, offset) for mode in modes for offset in offsets[mode]):
+    for mode, offset in [(each, offset) for each in modes for offset in offsets[each]]:
         fields = _read(scene, futex.address - offset)
         if fields and fields.valid and _explains(fields, futex, mode, offset, named):
             lock = _state(scene, futex.address - offset, fields)
@@ -75,7 +75,7 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
                 next_writer=mode == "write" and (old or offset == _PHASE_FUTEX),
                 behind_writer=mode == "read" and lock.mode == "read",
             )
-            return Decoded(lock, wait, "rwlock", None if old else Watch(0xFFFFFFF8, _READER))
+            return Decoded(lock, wait, "rwlock", watch=None if old else Watch(0xFFFFFFF8, _READER))
     return _unsettled(scene, futex, modes[0]) if named else None
 
 
@@ -85,7 +85,7 @@ def _explains(fields: Fields, futex: Futex, mode: Mode, offset: int, named: bool
         queued = fields.words[4] if mode == "read" else fields.words[5]
         return named and bool(queued) and offset == (_PHASE_FUTEX if mode == "read" else _WRITERS_FUTEX)
     state, _, phase, writers = fields.words[:4]
-    if futex.command != WAIT_BITSET and not named or not state & _WRITER:
+    if (futex.command != WAIT_BITSET and not named) or not state & _WRITER:
         return False
     if offset == 0:
         return futex.value & 7 == state & 7 == _WRITER | _PARKED

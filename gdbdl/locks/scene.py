@@ -44,11 +44,15 @@ class Sleep(NamedTuple):
     functions: frozenset[str] = (
         frozenset()
     )  # the library's, between the user's code and the kernel. Tail calls hide some.
+    named: bool = True  # the library has symbols, so a function that is never tail-called would be among those
     hand_made: bool = False  # the futex call is the program's own, or a language runtime's, and not the C library's
     entry: Callable[[], tuple[str, int | None]] = lambda: ("", None)  # what the user called, and its first argument
 
     def inside(self, *parts: str) -> bool:
         return any(part in name for name in self.functions for part in parts)
+
+    def maybe_inside(self, *parts: str) -> bool:
+        return not self.named or self.inside(*parts)
 
 
 class Scene(NamedTuple):
@@ -81,6 +85,7 @@ class Decoded(NamedTuple):
     wait: Wait
     # Hints for the search for holders:
     taken_by: str = ""  # the type, in `holders.calls`, of the calls that take it
+    taken_as: int | None = None  # what they are given, if not the lock's address
     watch: Watch | None = None
     held_inside: str = ""  # a pattern for the library functions that hold it while they run
     otherwise: Lock | None = None  # what it is, unless the waiter's own code shows that it is a lock
@@ -136,7 +141,7 @@ def owned_by(scene: Scene, lock: Lock, recorded: int) -> Lock:
         # A thread is younger than its process, so an older TID came with the memory.
         return lock._replace(
             lost=f"its owner, thread {recorded}, stayed behind in the parent when this process was forked",
-            cure="Take the lock in a pthread_atfork() prepare handler and release it in both, or exec straight after fork.",
+            cure="Take the lock before fork and release it on both sides, with pthread_atfork(), or exec at once.",
             details={**lock.details, "forked": True},
         )
     return lock._replace(

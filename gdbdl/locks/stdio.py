@@ -20,17 +20,17 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
     depth = scene.memory.integer(futex.address + 4, 4)
     if tid is None or depth is None or depth > 1 << 16:
         return None
-    lock = new_lock(
-        futex.address, "stdio", name=_name(scene, futex.address), holds=1, cure=_CURE, telling=(1 << 96) - 1
-    )
+    stream, name = _stream(scene, futex.address)
+    lock = new_lock(futex.address, "stdio", name=name, holds=1, cure=_CURE, telling=(1 << 96) - 1)
     if tid > 0:
         lock = owned_by(scene, lock, tid)
     else:
         lock = lock._replace(lost="its owner exited, or was cancelled, without unlocking it")
-    return waiting(lock, sleep, taken_by="stdio", held_inside=_FUNCTIONS)
+    return waiting(lock, sleep, taken_by="stdio", held_inside=_FUNCTIONS, taken_as=stream)
 
 
-def _name(scene: Scene, address: int) -> str:
+def _stream(scene: Scene, address: int) -> tuple[int | None, str]:
+    """The FILE that has this lock, and a name for it."""
     memory = scene.memory
     chain, fileno, lock = _FILE_FIELDS[scene.arch.word]
     head = scene.symbol("_IO_list_all")
@@ -40,6 +40,7 @@ def _name(scene: Scene, address: int) -> str:
             break
         if memory.pointer(stream + lock) == address:
             number = (memory.unpack("<i", stream + fileno) or (-1,))[0]
-            return _STANDARD.get(number) or f"the FILE at {stream:#x}" + (f" (fd {number})" if number >= 0 else "")
+            descriptor = f" (fd {number})" if number >= 0 else ""
+            return stream, _STANDARD.get(number) or f"the FILE at {stream:#x}{descriptor}"
         stream = memory.pointer(stream + chain)
-    return "the list of open streams" if head and scene.in_libc(address) else "a FILE"
+    return None, "the list of open streams" if head and scene.in_libc(address) else "a FILE"
