@@ -1,0 +1,61 @@
+"""Decides when two acquisitions are at the same lines, so that a bug is reported once.
+
+That is the innermost line of the user's code. But in a program that takes every lock through one wrapper, it would
+make all bugs look alike, so a wrapper's line counts together with its caller's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from gdbdl.model import Site, Stack, own_frames
+
+
+class Line(NamedTuple):
+    file: str | None  # the module, without debug info
+    number: int  # the offset, without debug info
+
+
+def line_of(site: Site) -> Line:
+    if site.line:
+        return Line(site.file, site.line)
+    return Line(site.module, site.offset if site.module else site.pc)
+
+
+class Lines:
+    def __init__(self, stacks: Mapping[int, Stack], nestings: Iterable[tuple[int, int]]) -> None:
+        """`nestings` are the sites of a hold and of a step that was taken under it."""
+        self._stacks = stacks
+        self._frames = {site: own_frames(stack) or stack for site, stack in stacks.items()}
+        self._wrappers = {
+            line_of(frame)
+            for hold, step in set(nestings)
+            for frame in returned_from(self._frames[hold], self._frames[step])
+        }
+        self._lines: dict[int, tuple[Line, ...]] = {}
+
+    def stack(self, site: int) -> Stack:
+        return self._stacks[site]
+
+    def frames(self, site: int) -> Stack:
+        """The user's frames, out to the first that is not a wrapper."""
+        frames = self._frames[site]
+        wrapped = next((depth for depth, frame in enumerate(frames) if line_of(frame) not in self._wrappers), 0)
+        return frames[: wrapped + 1]
+
+    def of(self, site: int) -> tuple[Line, ...]:
+        if site not in self._lines:
+            self._lines[site] = tuple(map(line_of, self.frames(site)))
+        return self._lines[site]
+
+
+def returned_from(hold: Stack, step: Stack) -> Sequence[Site]:
+    """The frames that took a lock and had returned, with it held, by the time of a later step."""
+    for inner, then in enumerate(hold):
+        for depth, now in enumerate(step):
+            is_same_function = then.function == now.function and (then.function is not None or inner == depth)
+            has_same_callers = all(line_of(a) == line_of(b) for a, b in zip(hold[inner + 1 :], step[depth + 1 :]))
+            if is_same_function and has_same_callers and line_of(then) != line_of(now):
+                return hold[:inner]
+    return ()
