@@ -28,6 +28,11 @@ static __thread struct {
 
 static _Atomic uint64_t segment_count;
 
+/* Never zero, which is that of a thread that has recorded nothing yet. */
+static uint64_t new_segment(void) {
+    return mix(0, ++segment_count << 8 | ENTRY_ORDER);
+}
+
 INLINE bool enter(void) {
     if (!likely(recording && !self.busy))
         return false;
@@ -94,7 +99,7 @@ static COLD void add_order(struct step wanted) {
     if (!lock_record())
         return;
     if (!self.segment)
-        self.segment = mix(ENTRY_ORDER, ++segment_count);
+        self.segment = new_segment();
     for (unsigned index = self.depth; index--;)
         if (!is_alive(&self.holds[index])) /* freed while held, or released by another thread */
             remove_hold_at(&self.holds[index]);
@@ -223,7 +228,7 @@ void end_segment(unsigned how, ref other, const struct callers *callers) {
     if (!enter())
         return;
     add_order((struct step){.address = other, .tick = ++self.tick, .site = site_of(callers), .how = how});
-    self.segment = mix(ENTRY_ORDER, ++segment_count);
+    self.segment = new_segment();
     for (unsigned index = 0; index < self.depth; index++)
         self.holds[index].how |= LOCK_INHERITED;
     self.released_count = 0;
