@@ -10,6 +10,7 @@ import os
 import re
 import stat
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from gdbdl.target.roots import resolve_in_root
@@ -91,6 +92,8 @@ class Sources:
     def _candidates(self, file: str) -> Iterator[str]:
         if "\0" in file or len(file) > 4096:
             return
+        with suppress(UnicodeError):  # GDB's Python read the name as UTF-8, and this one may run under LC_ALL=C
+            file = os.fsdecode(file.encode(errors="surrogateescape"))
         parts = [part for part in os.path.normpath(file).split("/") if part not in ("", "..")]
         for start in range(len(parts)):
             for directory in self._directories:

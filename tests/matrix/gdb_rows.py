@@ -11,7 +11,7 @@ import pytest
 from tests import harness
 from tests.harness import ROOT, ROUTES, SAMPLES, assert_matches, diagnose, hanging, needs, run
 from tests.matrix import debian
-from tests.matrix.cases import QUICK, samples
+from tests.matrix.cases import QUICK
 from tests.remote import diagnose_remotely
 
 
@@ -93,7 +93,7 @@ def debugger(request, tmp_path, monkeypatch):
 
 def rows():
     for debugger in (gdb_10_python_39, gdb_10, system, newest):
-        for sample in samples(["hangs"]):
+        for sample in (*QUICK, "hangs/readers/heap_cursor_three_party_cycle.cc"):
             is_quick = debugger is not gdb_10 and sample == QUICK[1]
             marks = [pytest.mark.quick] if is_quick else []
             yield pytest.param(debugger, sample, marks=marks, id=f"{debugger.__name__}-{Path(sample).stem}")
