@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-from gdbdl.analysis.confirm import confirm
+from gdbdl.analysis.confirm import LOOKS, confirm, worth_another_look
 from gdbdl.analysis.examine import Examination, Settings, examine, open_program
 from gdbdl.binary import elf
 from gdbdl.errors import GdbdlError
@@ -27,12 +27,23 @@ _RED_ZONE = 128
 
 
 def capture(pid: int, path: str) -> Report:
-    """Save a capture of a live process, whole or not at all, for its owner's eyes only."""
-    snapshot = LiveSnapshot(pid)
-    examination = examine(open_program(snapshot, Settings()), Settings())
-    report = confirm(judge(examination.report), [examination])
+    """Diagnose a live process, and save a capture of it."""
+    for looks_left in reversed(range(LOOKS)):
+        examination = examine(open_program(LiveSnapshot(pid), Settings()), Settings())
+        report = confirm(judge(examination.report), [examination])
+        if not looks_left or not worth_another_look(report, [examination]):
+            break
+    save(examination, report, path)
+    return report
+
+
+def save(examination: Examination, report: Report, path: str) -> None:
+    """Save a capture of a live process that has just been diagnosed: whole or not at all, for its owner's eyes only."""
+    snapshot = examination.program.snapshot
+    assert isinstance(snapshot, LiveSnapshot)
     threads = _keep_threads(examination, report)
     _keep_objects(examination)
+    snapshot.check_alive()
     exact = {tid: registers for tid, registers in snapshot.interrupted.items() if registers}
     notes = core_writer.thread_notes(snapshot.arch, threads) + core_writer.process_notes(snapshot)
     notes += core_writer.note(
@@ -40,7 +51,6 @@ def capture(pid: int, path: str) -> Report:
     )
     pages = {base: data for base, data in snapshot.memory.pages.items() if not _is_file_code(snapshot, base)}
     _write_privately(path, core_writer.core_chunks(snapshot.arch, notes, pages))
-    return report
 
 
 def _is_file_code(snapshot: LiveSnapshot, base: int) -> bool:
@@ -53,12 +63,12 @@ def _keep_threads(examination: Examination, report: Report) -> dict[int, Registe
     snapshot, stacks = examination.program.snapshot, examination.stacks
     arch, memory = snapshot.arch, snapshot.memory
     shown = sorted(
-        (thread for thread in report.threads.values() if thread.stack),
+        (thread for thread in report.threads.values() if thread.stack and thread.pid == snapshot.pid),
         key=lambda thread: (thread.state != "deadlocked", not thread.holds, thread.state == "idle"),
     )
     threads: dict[int, Registers] = {}
     roots: list[int] = []
-    for rank, thread in enumerate(shown or list(report.threads.values())[:1]):
+    for rank, thread in enumerate(shown or list(examination.report.threads.values())[:1]):
         frames = stacks.trace(thread.tid).frames
         registers = dict(snapshot.known_registers(thread.tid))
         # A frame pointer that no callee saved is still in its register.
@@ -138,9 +148,11 @@ def _write_privately(path: str, chunks: Iterable[bytes]) -> None:
             file.writelines(chunks)
             file.flush()
             if unnamed:
-                os.link(
-                    f"/proc/self/fd/{descriptor}", partial, src_dir_fd=descriptor
-                )  # a dir_fd makes it follow the link
+                # Given a dir_fd, Python calls linkat(), which follows the link in /proc.
+                source = f"/proc/self/fd/{descriptor}"
+                with suppress(FileExistsError):
+                    return os.link(source, path, src_dir_fd=descriptor)
+                os.link(source, partial, src_dir_fd=descriptor)
         os.replace(partial, path)
     except OSError as error:
         raise GdbdlError(f"cannot write {path}: {error.strerror}", "Choose another place.") from None

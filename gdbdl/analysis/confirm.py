@@ -8,115 +8,167 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from gdbdl.analysis.examine import Examination
 from gdbdl.graph.mlag import Mlag
 from gdbdl.graph.verdict import judge
-from gdbdl.model import Report
+from gdbdl.model import Report, Thread
 from gdbdl.target import procfs
 from gdbdl.target.live import LiveSnapshot
-from gdbdl.target.stillness import Window
+from gdbdl.target.stillness import Bits, Movement, Watched, observe
+
+LOOKS = 3  # at most, while `worth_another_look`
 
 # How long things must stand still, in seconds. A cycle of recorded owners proves itself in an instant. An inferred
 # holder gets longer, and whatever a merely slow thread could also cause gets longest.
 _OWNERS, _INFERRED, _DOUBTFUL = 0.0, 0.05, 0.4
 _PROGRESS = 0.2
 _WAITERS_CHECKED = 8  # for each lock that is not on a cycle
-_ROUNDS = 4
+_GLANCES, _GLANCE_INTERVAL = 20, 0.005
+
+
+class _Grounds(NamedTuple):
+    """What the alarms rest on."""
+
+    threads: set[int]
+    strict: set[int]  # those whose standing still is the only evidence
+    locks: set[str]
+    seconds: float
+
+
+class _Live:
+    """The processes behind a report."""
+
+    def __init__(self, examinations: Iterable[Examination]) -> None:
+        self._examinations = {examination.program.snapshot.pid: examination for examination in examinations}
+        snapshots = (examination.program.snapshot for examination in self._examinations.values())
+        self.snapshots = {snapshot.pid: snapshot for snapshot in snapshots if isinstance(snapshot, LiveSnapshot)}
+
+    def watched(self, thread: Thread, strict: bool) -> Watched:
+        snapshot, trace = self.snapshots[thread.pid], self._examinations[thread.pid].stacks.traces.get(thread.tid)
+        slots = trace.slots[max(thread.handler - 1, 0) :] if trace else ()
+        addresses = [Bits(snapshot, slot, (1 << 8 * snapshot.arch.word) - 1) for slot in slots if slot]
+        may_wake = bool(thread.waits and thread.waits.timed) or bool(thread.handler)
+        return Watched(snapshot, snapshot.tasks[thread.tid], addresses, may_wake, strict)
+
+    def awaited(self, threads: Iterable[Thread]) -> dict[str, Bits]:
+        """The bits that change when the locks that these threads wait for change hands."""
+        found = {}
+        for thread in threads:
+            own = self._examinations[thread.pid].report  # a shared lock has another address in each process
+            wait = own.threads[thread.tid].waits
+            if thread.waits and wait and (lock := own.locks[wait.lock]).address and lock.telling:
+                found[thread.waits.lock] = Bits(self.snapshots[thread.pid], lock.address or 0, lock.telling)
+        return found
 
 
 def confirm(report: Report, examinations: Iterable[Examination]) -> Report:
     """The report without the waits that did not last, judged again."""
-    by_pid = {e.program.snapshot.pid: e for e in examinations if isinstance(e.program.snapshot, LiveSnapshot)}
-    checked: set[int] = set()
-    for _ in range(_ROUNDS):
-        tids, locks, seconds = _concerned(report)
-        if tids <= checked:
+    live = _Live(examinations)
+    crowded: set[str] = set()  # read locks on cycles, whose count changes because other readers pass through
+    # Each round takes a wait, a hold or a lock out of the running, so this ends.
+    while (grounds := _grounds(report, crowded)).threads:
+        on_cycles = {key for cycle in report.cycles for key in cycle.locks}
+        movement: Movement | None = Movement(set(), crowded - on_cycles)
+        if crowded <= on_cycles:
+            threads = [report.threads[tid] for tid in grounds.threads]
+            locks = {key: bits for key, bits in live.awaited(threads).items() if key in grounds.locks - crowded}
+            movement = observe(
+                {t.tid: live.watched(t, t.tid in grounds.strict) for t in threads}, locks, grounds.seconds
+            )
+        if not movement:
             break
-        checked |= tids
-        moved, changed = _observe(report, by_pid, tids, locks, seconds)
-        if not moved and not changed:
-            break
-        report = judge(_without(report, by_pid, moved, changed))
-    else:
-        tids, locks, _ = _concerned(report)
-        report = judge(_without(report, by_pid, tids - checked, set()))
-    return _with_progress(report) if report.verdict == "blocked" else report
+        crowded = {key for key in (crowded | movement.locks) & on_cycles if report.locks[key].mode == "read"}
+        report = judge(_without(report, live, movement.threads, movement.locks - crowded))
+    if report.verdict == "blocked":
+        report = _with_progress(report, live)
+    live.snapshots[report.process.pid].check_alive()
+    return report
 
 
-def _concerned(report: Report) -> tuple[set[int], set[str], float]:
-    """The threads and locks that the alarms rest on."""
+def _grounds(report: Report, crowded: set[str]) -> _Grounds:
     if report.verdict in ("clear", "blocked"):
-        return set(), set(), 0
-    mlag = Mlag(report)
-    rings = (*report.cycles, *report.suspects)
+        return _Grounds(set(), set(), set(), 0)
+    mlag, rings = Mlag(report), (*report.cycles, *report.suspects)
     doubtful = {*report.unexplained, *(key for key in mlag.waiters if report.locks[key].lost)}
     locks = {*doubtful, *(key for cycle in rings for key in cycle.locks)}
-    tids = {tid for cycle in rings for tid in cycle.threads}
-    tids.update(thread.tid for key in doubtful for thread in mlag.waiters[key][:_WAITERS_CHECKED])
-    tids.update(holder.tid for key in doubtful for holder in mlag.holders.get(key, ())[:_WAITERS_CHECKED])
-    through_event = any(
-        report.locks[key].nature in ("event", "token") for cycle in report.cycles for key in cycle.locks
-    )
-    if report.all_asleep or through_event:
-        tids.update(report.threads)
-    holds = [holder.hold for key in locks for holder in mlag.holders.get(key, ()) if holder.hold]
-    if doubtful or report.suspects or report.all_asleep:
-        return tids, locks, _DOUBTFUL
-    in_place = all(
-        not report.threads[tid].handler and report.locks[key].type != "gil"
-        for c in rings
-        for tid, key in zip(c.threads, c.locks)
-    )
-    return tids, locks, _OWNERS if in_place and all("owner" in hold.evidence for hold in holds) else _INFERRED
+    # No bytes show a file lock changing hands.
+    unseen = crowded | {key for key in locks if report.locks[key].address is None}
+    strict = {tid for cycle in rings if cycle.doubts or unseen & set(cycle.locks) for tid in cycle.threads}
+    for key in doubtful:
+        strict.update(thread.tid for thread in mlag.waiters[key][:_WAITERS_CHECKED])
+        strict.update(holder.tid for holder in mlag.holders.get(key, ())[:_WAITERS_CHECKED])
+    threads = {*strict, *(tid for cycle in rings for tid in cycle.threads)}
+    if report.all_asleep or any(
+        report.locks[key].nature in ("event", "token") for c in report.cycles for key in c.locks
+    ):
+        threads = strict = set(report.threads)
+    if strict:
+        return _Grounds(threads, strict, locks, _DOUBTFUL)
+    recorded = all("owner" in h.hold.evidence for key in locks for h in mlag.holders.get(key, ()) if h.hold)
+    asleep = not any(t.handler or (t.waits and t.waits.timed) for t in map(report.threads.__getitem__, threads))
+    return _Grounds(threads, strict, locks, _OWNERS if recorded and asleep else _INFERRED)
 
 
-def _observe(
-    report: Report, by_pid: dict[int, Examination], tids: set[int], locks: set[str], seconds: float
-) -> tuple[set[int], set[str]]:
-    window = Window()
-    for tid in tids:
-        thread = report.threads[tid]
-        snapshot = by_pid[thread.pid].program.snapshot
-        assert isinstance(snapshot, LiveSnapshot)
-        wait, lock = thread.waits, report.locks[thread.waits.lock] if thread.waits else None
-        trace = by_pid[thread.pid].stacks.traces.get(tid)
-        slots = trace.slots[max(thread.handler - 1, 0) :] if trace else ()
-        window.add_thread(snapshot, tid, bool(wait and wait.timed) or bool(thread.handler), filter(None, slots))
-        if lock and lock.id in locks:
-            own = by_pid[thread.pid].report  # a shared lock has another address in each process
-            own_wait = own.threads[tid].waits
-            if own_wait and (address := own.locks[own_wait.lock].address) and lock.telling:
-                window.add_lock(snapshot, lock.id, address, lock.telling)
-    return window.observe(seconds)
-
-
-def _without(report: Report, by_pid: dict[int, Examination], moved: set[int], changed: set[str]) -> Report:
-    threads, locks = dict(report.threads), dict(report.locks)
-    for tid in moved:
-        thread = threads[tid]
-        by_pid[thread.pid].program.snapshot.forget_wait(tid)
-        touched = [hold.lock for hold in thread.holds] + ([thread.waits.lock] if thread.waits else [])
-        changed = changed | {key for key in touched if key in report.unexplained or locks[key].lost}
-        threads[tid] = thread._replace(state="running", waits=None, handler=0, progress=True)
+def _without(report: Report, live: _Live, moved: set[int], changed: set[str]) -> Report:
+    threads, locks, changed = dict(report.threads), dict(report.locks), set(changed)
+    for thread in map(report.threads.__getitem__, moved):
+        live.snapshots[thread.pid].forget_wait(thread.tid)
+        threads[thread.tid] = thread._replace(state="running", waits=None, handler=0, progress=True)
+        if thread.waits and not thread.waits.timed:  # one that gives up says nothing about the lock
+            changed.add(thread.waits.lock)
+        # A holder that moves on may have let go. That is no help to a cycle that runs through another of the readers.
+        others = {key for cycle in report.cycles if thread.tid not in cycle.threads for key in cycle.locks}
+        held = {hold.lock for hold in thread.holds}
+        changed.update(key for key in held - others if key in report.unexplained or locks[key].lost)
+        threads[thread.tid] = threads[thread.tid]._replace(holds=tuple(h for h in thread.holds if h.lock not in others))
     for key in changed:
         locks[key] = locks[key]._replace(busy=True, lost=None, doubt=None)
-        for examination in by_pid.values():
-            examination.program.snapshot.facts.setdefault("busy 0", []).append(key)
+    for snapshot in live.snapshots.values():  # for a capture
+        snapshot.facts["busy 0"] = sorted({*snapshot.facts.get("busy 0", ()), *changed})
     return report._replace(threads=threads, locks=locks)
 
 
-def _with_progress(report: Report) -> Report:
-    """Slow or stuck? Look again at the threads that the chains end in."""
+def _chain_ends(report: Report, live: _Live) -> dict[int, list[Bits]]:
+    """The threads that blocked ones wait for in the end, each with its awaited locks."""
     mlag = Mlag(report)
     chain = mlag.downstream(tid for tid, thread in report.threads.items() if thread.state == "blocked")
-    ends = [report.threads[tid] for tid in chain if report.threads[tid].state != "blocked"]
-    if not ends:
-        return report
-    time.sleep(0.002)  # for one that was interrupted to go back to sleep
-    before = [procfs.activity(thread.pid, thread.tid) for thread in ends]
-    time.sleep(_PROGRESS)
-    threads = dict(report.threads)
-    for thread, mark in zip(ends, before):
-        threads[thread.tid] = thread._replace(progress=procfs.activity(thread.pid, thread.tid) != mark)
-    return report._replace(threads=threads)
+    ends = (report.threads[tid] for tid in chain if report.threads[tid].state != "blocked")
+    return {
+        end.tid: list(live.awaited(t for hold in end.holds for t in mlag.waiters.get(hold.lock, ())[:1]).values())
+        for end in ends
+    }
+
+
+def _with_progress(report: Report, live: _Live) -> Report:
+    """Slow or stuck? Look again at the threads that the chains end in."""
+    ends = [report.threads[tid] for tid in _chain_ends(report, live)]
+    for thread in ends:
+        live.snapshots[thread.pid].let_settle(thread.tid)
+    still = {thread.tid: procfs.activity(thread.pid, thread.tid) for thread in ends}
+    deadline = time.monotonic() + _PROGRESS
+    while still and time.monotonic() < deadline:
+        time.sleep(2 * _GLANCE_INTERVAL)
+        still = {tid: mark for tid, mark in still.items() if procfs.activity(report.threads[tid].pid, tid) == mark}
+    # One that is ready to run is held up by the machine's load, and not by anything of its own.
+    moving = {t.tid: t.tid not in still or bool(live.snapshots[t.pid].runnable([t.tid])) for t in ends}
+    return report._replace(threads={**report.threads, **{t.tid: t._replace(progress=moving[t.tid]) for t in ends}})
+
+
+def worth_another_look(report: Report, examinations: Iterable[Examination]) -> bool:
+    """Whether a holder that was running has kept its lock and gone to sleep on another.
+
+    It was caught in a signal handler, or just before it closed a cycle.
+    """
+    live = _Live(examinations)
+    ends = _chain_ends(report, live) if report.verdict == "blocked" else {}
+    holders = {tid: locks for tid, locks in ends.items() if locks and report.threads[tid].state == "running"}
+    for _ in range(_GLANCES):
+        holders = {tid: locks for tid, locks in holders.items() if all(lock.same() for lock in locks)}
+        if not holders:
+            break
+        if any(live.snapshots[report.threads[tid].pid].sleeps_on_futex(tid) for tid in holders):
+            return True
+        time.sleep(_GLANCE_INTERVAL)
+    return False

@@ -50,6 +50,7 @@ def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) ->
     wanted = [tid for tid in wanted if tid in snapshot.tasks]
     unwind_all = settings.everything or len(snapshot.tasks) <= SMALL_PROCESS
     _uncover_hidden_waits(waits, snapshot.tasks if unwind_all else wanted, snapshot)
+    _doubt_frozen_handovers(waits.by_thread, scene)
     _set_aside_passing_waits(waits.by_thread, snapshot)
 
     notes: list[str] = []
@@ -99,6 +100,16 @@ def _uncover_hidden_waits(waits: Waits, tids: Iterable[int], snapshot: Snapshot)
         found = waits.look_beneath_handler(tid) if tid in snapshot.tasks else None
         if found and found.lock.owner and found.lock.owner not in queue:
             queue.append(found.lock.owner)
+
+
+def _doubt_frozen_handovers(waits: dict[int, Decoded], scene: Scene) -> None:
+    """It takes a thread that can move to hand a lock over. In a core that has none, the lock's bytes are wrong."""
+    busy = {found.lock.address for found in waits.values() if found.lock.busy and not found.lock.shared}
+    frozen = {address for address in busy if address and not scene.fact("live", 0) and scene.waking(address) is False}
+    for tid, found in waits.items() if frozen else ():
+        if found.lock.address in frozen:
+            doubt = "it seems to be changing hands, but no thread is running: it may have been overwritten"
+            waits[tid] = found._replace(lock=found.lock._replace(busy=False, doubt=doubt))
 
 
 def _set_aside_passing_waits(waits: dict[int, Decoded], snapshot: Snapshot) -> None:

@@ -148,7 +148,8 @@ class Holds:
         for exact in (False, True) if decoded.taken_by else ():
             lock_set = self.search.look_back(tid, exact)
             matches, nameless = related(lock_set, lock, decoded.taken_by)
-            if matches and matches[0].path:
+            # More acquisitions than the lock counts means that a release was missed, and there is no telling whose.
+            if matches and matches[0].path and matches[0].depth <= lock.holds and (exact or matches[0].grade == "certain"):
                 return ("code",), matches[0].path
             if not matches and not nameless and lock_set.complete:
                 break

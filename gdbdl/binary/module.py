@@ -27,7 +27,7 @@ _MAX_NOTES = 64 * 1024
 
 
 class Module:
-    def __init__(self, path: str, base: int, memory: Memory, candidates: Iterable[str]) -> None:
+    def __init__(self, path: str, base: int, memory: Memory, candidates: Iterable[str], fetch: bool = False) -> None:
         """`base` is where its first page is mapped. The first of `candidates` with the right build id is its file."""
         self.path = path
         self.name = os.path.basename(path)
@@ -44,6 +44,10 @@ class Module:
         self.build_id = _gnu_note(memory, self.segments, base, elf.NT_GNU_BUILD_ID)
         if self._header or memory.read(base, 4) is None:  # else it is a mapping of something other than ELF
             self._open(candidates)
+        if fetch and self.descriptor is None and self.build_id:
+            from gdbdl.target.debuginfod import fetch_executable
+
+            self._open(filter(None, [fetch_executable(self.build_id)]))
         loads = [segment for segment in self.segments if segment.type == elf.PT_LOAD]
         self.bias = base - (loads[0].address & -PAGE) if loads else 0
         self.end = self.bias + max(load.address + load.size for load in loads) if loads else base

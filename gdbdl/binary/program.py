@@ -31,6 +31,7 @@ class FileOptions(NamedTuple):
     program: str | None = None
     sysroot: str | None = None
     known: tuple[str, ...] = ()  # files that GDB has open already
+    debuginfod: bool = False
 
 
 class Program:
@@ -75,7 +76,8 @@ class Program:
         if region.start not in self.loaded:
             is_program = index == self._program_index
             path = region.path.removesuffix(DELETED)
-            module = Module(path, region.start, self.snapshot.memory, self._candidates(region, is_program))
+            fetch = self._options.debuginfod and path.startswith("/")
+            module = Module(path, region.start, self.snapshot.memory, self._candidates(region, is_program), fetch)
             module.is_program = is_program
             self.loaded[region.start] = module
         return self.loaded[region.start]

@@ -34,7 +34,8 @@ def _settings(options: argparse.Namespace, program: str | None = None) -> Settin
     sysroot = getattr(options, "sysroot", None)
     if sysroot and not os.path.isdir(sysroot):
         raise GdbdlError(f"{sysroot} is not a folder", "Give --sysroot the root of the target's files.")
-    return Settings(FileOptions(program, sysroot and os.path.abspath(sysroot)), options.all, not options.no_ledger)
+    files = FileOptions(program, sysroot and os.path.abspath(sysroot), debuginfod=options.debuginfod)
+    return Settings(files, options.all, not options.no_ledger)
 
 
 def _preload(files: ObjectFiles, program: Program) -> None:

@@ -6,6 +6,7 @@ import argparse
 import os
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -17,6 +18,8 @@ PACKAGE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 BOOT = os.path.join(PACKAGE, "debugger", "boot.py")
 
 _SETTINGS = ("auto-load off", "confirm off", "width 0", "may-call-functions off", "print symbol-loading off")
+_PATIENCE = 30.0  # seconds, for a GDB that neither answers nor uses the processor
+_BUSY_PATIENCE = 20  # times as long, for one that does: large debug info takes minutes
 _REMEDY = "Install one with Python 3.9 or later (apt install gdb, or pip install 'gdbdl[gdb]'), or name it with --gdb."
 
 
@@ -35,11 +38,28 @@ def _candidates(chosen: str | None) -> Iterator[str]:
     return iter({os.path.realpath(path): path for path in usable}.values())
 
 
+def _patience() -> float:
+    try:
+        return float(os.environ.get("GDBDL_GDB_TIMEOUT", _PATIENCE))
+    except ValueError:
+        raise GdbdlError("GDBDL_GDB_TIMEOUT is not a number", "Give it in seconds.") from None
+
+
+def _work_done(pid: int) -> bytes:
+    """Something that changes as a process computes or pages files in."""
+    with suppress(OSError), open(f"/proc/{pid}/stat", "rb") as file:
+        return b" ".join(file.read().rpartition(b") ")[2].split()[7:15])
+    return b""
+
+
 class Gdb:
     def __init__(self, options: argparse.Namespace) -> None:
         self._options = options
         self._candidates = _candidates(options.gdb)
         self._pid = 0
+        self._patience = _patience()
+        self._asked = self._worked = 0.0  # when the present wait began, and when GDB was last seen to do something
+        self._work = b""
         self._ready = False
         self._pending: list[tuple[object, ...]] = []  # told before it was known to be listening
         self.attached = self.died = False
@@ -55,8 +75,9 @@ class Gdb:
         self.close()
 
     def _start_next(self) -> bool:
-        for self._path in self._candidates:
+        for path in self._candidates:
             self.close()
+            self._path = path
             with suppress(OSError):
                 self._spawn()
                 return True
@@ -64,7 +85,7 @@ class Gdb:
 
     def _spawn(self) -> None:
         (their_in, our_out), (our_in, their_out) = os.pipe(), os.pipe()
-        self._channel, self._ready = Channel(our_in, our_out), False
+        self._channel, self._ready = Channel(our_in, our_out, self._on_delay), False
         self._log = os.memfd_create("gdb-log")
         # Another Python's variables break GDB's, and a server named in the environment must not be asked unbidden.
         unwanted = ("PYTHON",) if self._options.debuginfod else ("PYTHON", "DEBUGINFOD_")
@@ -80,14 +101,37 @@ class Gdb:
             # In a session of its own, Ctrl-C cannot catch it half way through an attach.
             argv = [self._path, "-nx", "-batch", *settings, "-x", BOOT]
             self._pid = os.posix_spawn(self._path, argv, environment, file_actions=streams, setsid=True)
+        except OSError:
+            self._channel.close()
+            os.close(self._log)
+            raise
         finally:
             os.close(their_in)
             os.close(their_out)
+
+    def _begin_waiting(self) -> None:
+        self._asked = self._worked = time.monotonic()
+
+    def _is_hung(self) -> bool:
+        now, work = time.monotonic(), _work_done(self._pid)
+        if work != self._work and self._ready:
+            self._work, self._worked = work, now
+        return now - self._worked > self._patience or now - self._asked > self._patience * _BUSY_PATIENCE
+
+    def _on_delay(self) -> None:
+        if self._is_hung():
+            waited, self.died, self.attached = time.monotonic() - self._asked, True, False
+            self.close()
+            raise GdbdlError(
+                f"{self._path} has not answered for {waited:.0f} s",
+                "Name another GDB with --gdb, or allow it more seconds with GDBDL_GDB_TIMEOUT.",
+            )
 
     def tell(self, request: str, *arguments: object) -> None:
         """Send a request whose answer does not matter."""
         if request == "configure" or not self._ready:
             self._pending.append((request, False, *arguments))
+        self._begin_waiting()
         with suppress(BrokenPipeError):
             self._channel.send(request, False, *arguments)
 
@@ -101,11 +145,12 @@ class Gdb:
                 if message[0] == "error":
                     raise message[1]
                 self._channel.send(self.read(*message[1:]))
-        raise self._died(self._last_words(), self.close())
+        raise self._died(self._last_words(), self.close(exiting=True))
 
     def wait_until_ready(self) -> None:
+        self._begin_waiting()
         while not self._ready and not self._channel.receive():
-            path, words, status = self._path, self._last_words(), self.close()
+            path, words, status = self._path, self._last_words(), self.close(exiting=True)
             if not self._restart():
                 if status < 0:
                     raise self._died(words, status)
@@ -115,6 +160,7 @@ class Gdb:
     def _restart(self) -> bool:
         if not self._start_next():
             return False
+        self._begin_waiting()
         with suppress(BrokenPipeError):
             for message in self._pending:
                 self._channel.send(*message)
@@ -137,15 +183,21 @@ class Gdb:
         how = f"signal {-status}" if status < 0 else f"exit status {status}"
         return GdbdlError(f"GDB died ({how}){f': {words}' if words else ''}", "Try again, or name another with --gdb.")
 
-    def close(self) -> int:
+    def close(self, exiting: bool = False) -> int:
         """Gives its exit status. One that is attached gets the time to detach; it does so when the channel closes."""
         if not self._pid:
             return 0
-        pid, self._pid = self._pid, 0
         self._channel.close()
         os.close(self._log)
-        with suppress(ChildProcessError, ProcessLookupError):
-            if self._ready and not self.attached:
-                os.kill(pid, signal.SIGKILL)
-            return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
-        return 0
+        try:
+            self._begin_waiting()
+            while (exiting or self.attached) and not self._is_hung():
+                if os.waitid(os.P_PID, self._pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
+                    break
+                time.sleep(0.002)
+            os.killpg(self._pid, signal.SIGKILL)  # the group, for a script that starts GDB
+            return os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1])
+        except (ChildProcessError, ProcessLookupError):  # SIGCHLD is ignored, so the kernel has reaped it
+            return 0
+        finally:
+            self._pid = 0

@@ -32,9 +32,12 @@ def _pid(text: str) -> int:
 
 
 def _seconds(text: str) -> float:
-    if not float(text) > 0:
-        raise ValueError
-    return float(text)
+    try:
+        if float(text) > 0:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number of seconds")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -117,8 +120,8 @@ def _capture(options: argparse.Namespace) -> int:
 
 
 def execute(argv: Sequence[str]) -> int:
-    options = parse(argv)
     try:
+        options = parse(argv)
         if options.command == "gdbinit":
             sys.stdout.buffer.write(os.fsencode(gdb_process.BOOT) + b"\n")
             return 0
@@ -140,4 +143,8 @@ def execute(argv: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
+    # A pipe must not take the place of a standard stream that was closed.
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(descriptor)
     sys.exit(execute(sys.argv[1:]))

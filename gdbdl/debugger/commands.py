@@ -45,8 +45,9 @@ Action = Callable[[argparse.Namespace, _Console], None]
 class _Command(gdb.Command):
     def __init__(self, parser: _Parser, action: Action) -> None:
         self._parser, self._action = parser, action
-        usage, _, details = parser.format_help().partition("\n\n")
-        self.__doc__ = f"{parser.epilog}\n{usage.capitalize()[:6]}{usage[6:]}\n\n{details.rpartition(str(parser.epilog))[0]}".strip()
+        # GDB lists a command by the first line of its help.
+        usage, summary, details = parser.format_help().split("\n\n", 2)
+        self.__doc__ = f"{summary}\nU{usage[1:]}\n\n{details}".strip()
         super().__init__(parser.prog, gdb.COMMAND_RUNNING)
 
     def invoke(self, argument: str, from_tty: bool) -> None:
@@ -60,6 +61,8 @@ class _Command(gdb.Command):
             self._action(options, _Console(from_tty))
         except (GdbdlError, gdb.error) as error:
             raise gdb.GdbError(f"{self._parser.prog}: {error}") from None
+        except KeyboardInterrupt:  # Ctrl-C, or `q` at the pager
+            raise gdb.GdbError("Quit") from None
         except Exception as error:
             raise gdb.GdbError(f"{self._parser.prog}: {explain_bug(error)}") from None
 
@@ -119,7 +122,7 @@ def _graph(options: argparse.Namespace, console: _Console) -> None:
 
 
 def _parser(name: str, summary: str, reports: bool = True) -> _Parser:
-    parser = _Parser(name, epilog=summary, add_help=False, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = _Parser(name, description=summary, add_help=False, formatter_class=argparse.RawDescriptionHelpFormatter)
     if reports:
         output.add_arguments(parser)
     return parser

@@ -69,7 +69,10 @@ def take_snapshot() -> Snapshot:
 
 def file_options() -> FileOptions:
     """The files that GDB has found, or has been given."""
-    program, files = gdb.current_progspace().filename, [each.filename for each in gdb.objfiles() if not each.owner]
+    program, files = (
+        gdb.selected_inferior().progspace.filename,
+        [each.filename for each in gdb.objfiles() if not each.owner],
+    )
     sysroot = str(gdb.parameter("sysroot") or "").removeprefix("target:")
     return FileOptions(program and program.removeprefix("target:"), sysroot or None, tuple(filter(None, files)))
 
@@ -96,7 +99,7 @@ class InferiorSnapshot(Snapshot):
             arch, pid, Memory(self._fetch, arch.word), procfs.regions(self._via) if is_local else _regions()
         )
         self.auxv = procfs.read(f"/proc/{self._via}/auxv") if is_local else _auxv(arch)
-        self.program = self._program_path() or gdb.current_progspace().filename
+        self.program = self._program_path() or gdb.selected_inferior().progspace.filename
         if is_local:
             self.roots = [f"/proc/{self._via}/root"]
             if len(procfs.status(pid).get("NSpid", "").split()) > 1:

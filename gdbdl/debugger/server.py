@@ -67,6 +67,7 @@ class Requests:
 
     def attach(self, pid: int) -> None:
         self._run("set libthread-db-search-path /nonexistent")
+        self._run("handle SIGINT pass")  # one that arrives meanwhile is the program's, and GDB would drop it
         try:
             gdb.execute(f"attach {pid:d}", to_string=True)
         except (gdb.error, UnicodeError) as error:
@@ -86,7 +87,8 @@ class Requests:
 
 
 def serve() -> None:
-    channel = Channel(*map(int, os.environ.pop(VARIABLE).split(",")))
+    incoming, outgoing = map(int, os.environ.pop(VARIABLE).split(","))
+    channel = Channel(incoming, outgoing)
     requests = Requests(channel)
     with suppress(BrokenPipeError, KeyboardInterrupt):
         channel.send("ready")

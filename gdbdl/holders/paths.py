@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from gdbdl.binary.elf import string_at
 from gdbdl.holders import calls, ir
 from gdbdl.holders.code import Callee, Code, Instruction
 from gdbdl.holders.state import Acquisition, State, merge, symbol
@@ -61,7 +62,7 @@ class Explorer:
         self._deadline, self._inside_libc = deadline, inside_libc
         self._kept = (*self._arch.callee_saved, self._arch.sp, self._arch.thread_pointer)
         self._steps = self._limit = 0
-        self._released: set[Acquisition] = set()
+        self._released: list[Acquisition] = []
         self._balanced: set[int] = set()  # costly callees that were seen to leave the locks as they found them
         self.hints: Known = {}  # real values, for following calls through pointers
         self.unresolved: list[Value] = []  # the pointers that were not followed
@@ -275,6 +276,8 @@ class Explorer:
             return []
         if callee.name in calls.ALLOCATORS or callee.name in calls.DEALLOCATORS:
             return [self._returning(state, Term("allocation", place, 0))]
+        if callee.name == "dlsym" and (found := self._looked_up(state.value(self._arch.arguments[1], place))):
+            return [self._returning(state, found)]
         if callee.address is None or callee.in_libc or callee.address in self._balanced:
             return [self._step_over(state, place)]
         profile = self._code.profile(callee.address)
@@ -287,12 +290,19 @@ class Explorer:
         unseen = profile.locks or profile.opaque
         return [self._step_blindly(state, place) if unseen else self._step_over(state, place)]
 
+    def _looked_up(self, name: Value) -> int | None:
+        """What dlsym gave for a constant name, if only one object defines it."""
+        program = self._code.program
+        text = string_at(program.memory.read_some(name, 256), 0) if isinstance(name, int) else ""
+        found = [symbol.address for module in program.modules() if text and (symbol := module.symbol(text))]
+        return found[0] if len(found) == 1 else None
+
     def _follow(self, entry: int, state: State, path: tuple[int, ...], depth: int, tail: bool) -> list[State] | None:
         """None if the callee takes too long, and has to be stepped over after all."""
         arch, limit, start, partial = self._arch, self._limit, self._steps, self.partial
         if depth == 0:  # leave the frame enough steps to reach its goal
             self._limit = start + min(_CALL_STEPS, max((limit - start) // 2, 100))
-        entering = state.copy()
+        entering, earlier = state.copy(), len(self._released)
         sp = entering.value(arch.sp, 0)
         entering.registers[arch.sp] = combine("sub", sp, 0 if tail or arch.link else arch.word)
         try:
@@ -310,7 +320,8 @@ class Explorer:
                 dead = [key for key in outcome.stores if key[0] is None and self._stack.start <= key[1] < sp]
                 for key in dead:
                     del outcome.stores[key]
-            self.leaks += [taken for taken in outcome.held if taken in self._released and taken not in state.held]
+            kept = (taken for taken in outcome.held if taken not in state.held)
+            self.leaks += [taken for taken in kept if taken in self._released[earlier:]]
         if self._steps - start > _ACCESSOR_COST and outcomes and not state.held and not any(o.held for o in outcomes):
             self._balanced.add(entry)
         return outcomes
@@ -318,7 +329,7 @@ class Explorer:
     def _apply(self, effect: calls.Effect, lock: Value, state: State, path: tuple[int, ...], place: int) -> list[State]:
         if effect.action == "release":
             taken = state.release(lock, effect.type, path)
-            self._released.update([taken] if taken else [])
+            self._released += [taken] if taken else []
             return [self._returning(state, 0)]
         if effect.action != "acquire":
             return [self._step_over(state, place)]

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from gdbdl.locks import mutex
 from gdbdl.locks.scene import (
     MAX_TID,
+    WAIT,
     WAIT_BITSET,
     Decoded,
     Futex,
@@ -65,7 +67,8 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
     offsets = {"read": (0, _PHASE_FUTEX), "write": (_PHASE_FUTEX, _WRITERS_FUTEX)}
     for mode, offset in [(each, offset) for each in modes for offset in offsets[each]]:
         fields = _read(scene, futex.address - offset)
-        if fields and fields.valid and _explains(fields, futex, mode, offset, named):
+        telling = named or bool(fields and fields.is_old and not sleep.named and _fits_old(scene, fields, futex))
+        if fields and fields.valid and _explains(fields, futex, mode, offset, telling):
             lock = _state(scene, futex.address - offset, fields)
             old = fields.is_old
             wait = Wait(
@@ -77,6 +80,15 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
             )
             return Decoded(lock, wait, "rwlock", watch=None if old else Watch(0xFFFFFFF8, _READER))
     return _unsettled(scene, futex, modes[0]) if named else None
+
+
+def _fits_old(scene: Scene, fields: Fields, futex: Futex) -> bool:
+    """With no symbol to say so, only a strict match will do: the old futex words are counters, and may hold anything."""
+    held = not fields.words[1] if fields.writer in scene.threads else not fields.writer and fields.words[1]
+    queues_fit = sum(fields.words[4:6]) <= len(scene.threads)
+    other = mutex.read(scene, futex.address)
+    is_mutex = other and other.looks_held and other.users <= len(scene.threads)
+    return bool(held and queues_fit and futex.command == WAIT and not is_mutex)
 
 
 def _explains(fields: Fields, futex: Futex, mode: Mode, offset: int, named: bool) -> bool:

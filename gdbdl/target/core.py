@@ -29,6 +29,7 @@ PRSTATUS = {8: (24, 32, 112), 4: (20, 24, 72)}
 PRPSINFO_PID = {8: 24, 4: 12}
 
 MAX_NOTES = 512 << 20  # with AMX state the kernel writes 12 KB for each thread
+_LOST = "Memory that the diagnosis needs lies beyond the end of the core."
 
 
 def file_memory(descriptor: int) -> Memory:
@@ -145,7 +146,11 @@ class CoreSnapshot(Snapshot):
         inside = address - segment.address
         if inside >= segment.file_size:
             return None
-        return self._file.fetch(segment.offset + inside, min(size, segment.file_size - inside))
+        size = min(size, segment.file_size - inside)
+        data = self._file.fetch(segment.offset + inside, size)
+        if len(data or b"") < size and _LOST not in self.gaps:
+            self.gaps.append(_LOST)
+        return data
 
 
 def _register_unpacker(arch: Arch) -> Callable[[bytes, int], tuple[int, ...]]:

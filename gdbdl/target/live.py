@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 import time
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
 from gdbdl.binary.elf import arch_of
 from gdbdl.errors import GdbdlError
-from gdbdl.memory import Memory
+from gdbdl.locks.scene import LOCK_PI, LOCK_PI2, parse_futex
+from gdbdl.memory import PAGE, Memory
 from gdbdl.target import procfs
 from gdbdl.target.snapshot import (
     DELETED,
@@ -31,9 +32,15 @@ _RESTARTED = frozenset(
 )
 _STACK_COPIED = 32 * 1024  # while the thread is stopped, so that it fits the registers
 _RED_ZONE = 128
-_SECOND_LOOKS = 3
+_SIGNAL_FRAME = 16 * 1024  # how far beneath the stack pointer the kernel saves the registers, with AMX state
+_HANDLER_NANOSECONDS = 10_000_000  # of processor time, after which a thread is taken to be at work
+_LINGER = 0.25  # seconds that a running thread gets to fall asleep, or to show that it is at work
+_COMING_BACK = 3.0  # seconds, for all threads together, to get back to their waits after a signal or a stop
 _WAITERS_SAMPLED = 8
 _PASSING = 0.01  # seconds
+_STOPS = 8  # of one thread, to catch it in its wait
+_MISSING = "holders that no lock records, and some lines, may be missing"
+_REFUSED = f"The kernel refused to let a thread be traced, so its registers could not be read: {_MISSING}."
 
 
 class Unreadable(GdbdlError):
@@ -50,41 +57,125 @@ class LiveSnapshot(Snapshot):
         if len(tids) > MAX_THREADS:
             raise GdbdlError(f"process {pid} has more than {MAX_THREADS} threads, which is gdbdl's limit")
         # Once the main thread has exited, only another thread's entry shows the memory and the files.
-        self.via = next((tid for tid in tids if os.path.exists(f"/proc/{tid}/exe")), pid)
+        self.via = next((tid for tid in (pid, *tids) if os.path.exists(f"/proc/{tid}/exe")), pid)
         try:
             with open(f"/proc/{self.via}/exe", "rb") as program:
-                arch = arch_of(program.read(64))
-            descriptor = os.open(f"/proc/{self.via}/mem", os.O_RDONLY)
+                header = program.read(64)
+            descriptor = self._descriptor = os.open(f"/proc/{self.via}/mem", os.O_RDONLY)
             weakref.finalize(self, os.close, descriptor)
+            arch = arch_of(header)
             tasks = {task.tid: task for task in procfs.tasks(arch, pid, tids)}
         except OSError:
-            raise _refusal(pid) from None
+            from gdbdl.target.refusal import explain
+
+            raise explain(pid) from None
         memory = Memory(lambda address, size: _read(descriptor, address, size), arch.word)
         super().__init__(arch, pid, memory, procfs.regions(self.via))
         if not tasks or not self.regions:
-            raise GdbdlError(f"process {pid} exited while it was being read", "Check that it is the right process.")
+            self.check_alive()
+            raise Unreadable(f"/proc does not show what the threads of process {pid} wait for", "Try `attach --stop`.")
         self.tasks = tasks
         self._look_again_at_running()
         self.auxv = procfs.read(f"/proc/{self.via}/auxv")
         self.facts["live 0"] = True
         self.roots = [f"/proc/{self.via}/root"]
         self.interrupted: dict[int, Registers] = {}
-        self._tracer = int(fields.get("TracerPid", 0))
+        self._replaced: dict[int, bytes] = {}  # pages as they were before a stop had them read again
+        self._patience = _COMING_BACK
         with suppress(OSError):
             self.program = os.readlink(f"/proc/{self.via}/exe").removesuffix(DELETED)
+        fields = procfs.status(pid, self.via)
         if len(fields.get("NSpid", "").split()) > 1:
             self.inner_tids = {tid: procfs.inner_tid(pid, tid) for tid in tasks}
+        self._tracer = int(fields.get("TracerPid", 0))
+        if self._tracer:
+            self.notes.append(f"Process {self._tracer} is tracing this one, so no registers can be read: {_MISSING}.")
         if fields.get("State", "").startswith("T"):
             self.notes.append("The process is stopped by a signal, and stays so. SIGCONT resumes it.")
+        if fields.get("State", "").startswith(("T", "t")):
+            self._forget_ended_waits()
+
+    def check_alive(self) -> None:
+        if _read(self._descriptor, 0, 1) == b"":  # while there is an address space, this read fails
+            raise GdbdlError(f"process {self.pid} exited or called exec while it was being read", "Check it with ps.")
+
+    def _now(self, tid: int) -> Task | None:
+        try:
+            return next(procfs.tasks(self.arch, self.pid, [tid], names=False), None)
+        except PermissionError:  # the files of a thread that is exiting belong to root
+            return None
+
+    def _state(self, tid: int) -> str:
+        return procfs.status(self.pid, tid).get("State", "X")[0]
 
     def _look_again_at_running(self) -> None:
-        """A thread in a short timed wait, such as for the GIL, may have been caught between two sleeps."""
-        for _ in range(_SECOND_LOOKS):
-            running = [tid for tid, task in self.tasks.items() if task.syscall is None]
-            if not running:
-                return
-            time.sleep(0.001)
-            self.tasks.update((task.tid, task) for task in procfs.tasks(self.arch, self.pid, running))
+        """A stuck thread runs its signal handlers, and one that wants the GIL wakes often. Let them fall asleep."""
+        start = time.monotonic()
+        running = {tid: _run_time(self.pid, tid) for tid, task in self.tasks.items() if not task.sp}
+        while running and (waited := time.monotonic() - start) < _LINGER:
+            time.sleep(min(waited / 4, 0.002))
+            for tid, before in list(running.items()):
+                if now := self._now(tid):
+                    self.tasks[tid] = now._replace(name=self.tasks[tid].name)
+                if not now or now.sp or _run_time(self.pid, tid) - before > _HANDLER_NANOSECONDS:
+                    del running[tid]
+
+    def _forget_ended_waits(self) -> None:
+        """A stopped thread still shows a wait from which it had been woken. Its lock would look overwritten."""
+        for tid, task in self.tasks.items():
+            futex = parse_futex(*task.syscall) if task.syscall else None
+            if futex and futex.command not in (LOCK_PI, LOCK_PI2):
+                word = self.memory.integer(futex.address, 4)
+                # A word that counts, as a rwlock's does, also changes under a thread that will only sleep again.
+                if word not in (None, futex.value) and (futex.value <= 3 or not word) and self._state(tid) in "Tt":
+                    self.forget_wait(tid)
+
+    def runnable(self, tids: Iterable[int] | None = None) -> list[int]:
+        """The threads that are on a processor now, or are waiting for one."""
+        with suppress(PermissionError):
+            tids = procfs.thread_ids(self.pid) if tids is None else tids
+            return [task.tid for task in procfs.tasks(self.arch, self.pid, tids, names=False) if not task.sp]
+        return []
+
+    def sleeps_as(self, then: Task) -> bool:
+        """Whether a thread is now in the same call, made from the same place."""
+        now = self._now(then.tid)
+        if not (now and now.syscall and then.syscall and (now.sp, now.pc) == (then.sp, then.pc)):
+            return False
+        new, old = parse_futex(*now.syscall), parse_futex(*then.syscall)
+        if not (new and old):
+            return now.syscall.arguments[:2] == then.syscall.arguments[:2]
+        # A condition variable moves its sleepers between two words, and a timed one goes to sleep again and again.
+        return (new.command, new.timed) == (old.command, old.timed) and abs(new.address - old.address) <= 4 * old.timed
+
+    def sleeps_on_futex(self, tid: int) -> bool:
+        now = self._now(tid)
+        futex = parse_futex(*now.syscall) if now and now.syscall else None
+        return bool(futex and not futex.timed)
+
+    def takes_signals(self, task: Task) -> bool:
+        """Whether a signal has broken into this wait. The frame that the kernel made for it stays beneath the stack."""
+        region = self.region_at(task.sp)
+        start = max(task.sp - _SIGNAL_FRAME, region.start if region else task.sp)
+        beneath = self.memory.fetch(start, task.sp - start) or b""
+        places = (task.pc, task.pc - len(self.arch.syscall_instruction)) if task.syscall else ()
+        return any(pc.to_bytes(self.arch.word, "little") in beneath for pc in places)
+
+    def let_settle(self, tid: int) -> None:
+        """Wait until a thread that was stopped is back in its call, so that this is not taken for progress."""
+        if self.was_interrupted(tid) and self.tasks[tid].syscall:
+            self._await_sleep(tid)
+
+    def _await_sleep(self, tid: int) -> None:
+        start, before = time.monotonic(), _run_time(self.pid, tid)
+        while (waited := time.monotonic() - start) < self._patience and self.runnable([tid]):
+            if _run_time(self.pid, tid) - before > _HANDLER_NANOSECONDS:
+                break
+            time.sleep(min(waited / 4, 0.002))
+        self._patience -= waited
+
+    def as_first_read(self, address: int, size: int) -> bytes | None:
+        return Memory(lambda base, _: self._replaced.get(base) or self.memory.page(base)).read(address, size)
 
     def known_registers(self, tid: int) -> Registers:
         return self.interrupted.get(tid) or registers_from_task(self.arch, self.tasks[tid])
@@ -95,7 +186,7 @@ class LiveSnapshot(Snapshot):
         return self.known_registers(tid)
 
     def _unharmed_by_stop(self, tid: int) -> bool:
-        now = next(procfs.tasks(self.arch, self.pid, [tid], names=False), None)
+        now = self._now(tid)
         if now is None or now.syscall is None:
             return now is not None
         if now.syscall.name == "read":
@@ -105,19 +196,25 @@ class LiveSnapshot(Snapshot):
     def _interrupt(self, tid: int) -> Registers | None:
         from gdbdl.target import ptrace
 
-        if self._tracer:
-            note = (
-                f"Process {self._tracer} is tracing this one, so no registers could be read: "
-                "holders that no lock records, and some lines, may be missing."
-            )
-            self.notes += [note] if note not in self.notes else []
-            return None
-        if procfs.status(self.pid, tid).get("State", "").startswith("D"):
-            return None
-        registers = ptrace.peek(self.arch, tid, self._copy_stack)
         task = self.tasks[tid]
-        if registers and task.syscall and not self._still_in_call(task, registers):
-            self.forget_wait(tid)
+        if self._tracer or self._state(tid) == "D":
+            return None
+        for _ in range(_STOPS):
+            try:
+                registers = ptrace.peek(self.arch, tid, self._copy_stack)
+            except ptrace.Refused:
+                if self._state(tid) not in "ZX" and _REFUSED not in self.notes:
+                    self.notes.append(_REFUSED)
+                return None
+            if not registers or not task.syscall or self._still_in_call(task, registers):
+                return registers
+            # It may have been caught in a signal handler, or between two rounds of a timed wait.
+            self._await_sleep(tid)
+            if not self.sleeps_as(task) and not (self.takes_signals(task) and registers[self.arch.sp] <= task.sp):
+                break
+            if not self._unharmed_by_stop(tid):
+                break
+        self.forget_wait(tid)
         return registers
 
     def _still_in_call(self, task: Task, registers: Registers) -> bool:
@@ -127,6 +224,9 @@ class LiveSnapshot(Snapshot):
 
     def _copy_stack(self, registers: Registers) -> None:
         start = registers[self.arch.sp] - _RED_ZONE
+        for base in range(start & -PAGE, start + _STACK_COPIED, PAGE):
+            if base in self.memory.pages:
+                self._replaced.setdefault(base, self.memory.pages[base])
         self.memory.forget(start, _STACK_COPIED)
         self.memory.read_some(start, _STACK_COPIED)
 
@@ -137,8 +237,9 @@ class LiveSnapshot(Snapshot):
         """Whether a running thread is in the same call of the same few instructions as when it was first stopped."""
         from gdbdl.target import ptrace
 
-        arch, then = self.arch, self.interrupted.get(tid)
-        now = ptrace.peek(arch, tid, lambda _: None) if then and arch.arguments else None
+        arch, then, now = self.arch, self.interrupted.get(tid), None
+        with suppress(ptrace.Refused):
+            now = ptrace.peek(arch, tid, lambda _: None) if then and arch.arguments else None
         if not now or not then:
             return False
         same = all(now[name] == then[name] for name in (arch.sp, arch.arguments[0], *arch.callee_saved))
@@ -154,12 +255,11 @@ class LiveSnapshot(Snapshot):
         time.sleep(_PASSING)
 
         def stayed(tid: int) -> bool:
-            now, then = next(procfs.tasks(self.arch, self.pid, [tid], names=False), None), self.tasks[tid]
-            if now and not now.syscall and self.was_interrupted(tid):
-                return True  # on its way back to sleep
-            return bool(
-                now and now.syscall and then.syscall and now.syscall.arguments[:2] == then.syscall.arguments[:2]
-            )
+            task = self.tasks[tid]
+            if self.was_interrupted(tid) or self.takes_signals(task):
+                self._await_sleep(tid)
+                return self.sleeps_as(task) or self.takes_signals(task)
+            return self.sleeps_as(task)
 
         passing = {lock for lock, tids in sampled.items() if not any(map(stayed, tids))}
         self.facts["busy 0"] = sorted(passing)
@@ -183,9 +283,7 @@ def _read(descriptor: int, address: int, size: int) -> bytes | None:
         return None
 
 
-def _refusal(pid: int) -> GdbdlError:
-    from gdbdl.target.refusal import explain
-
-    error = explain(pid)
-    kernel_lacks_files = os.path.exists(f"/proc/{pid}/exe") and not os.path.exists(f"/proc/{pid}/syscall")
-    return Unreadable(error.cause, error.remedy) if kernel_lacks_files else error
+def _run_time(pid: int, tid: int) -> int:
+    """In nanoseconds. Where the kernel keeps no count, the thread is taken to have run all the time."""
+    counters = procfs.read(f"/proc/{pid}/task/{tid}/schedstat").split()
+    return int(counters[0]) if counters and counters != [b"0"] * 3 else time.monotonic_ns()

@@ -19,25 +19,36 @@ from gdbdl.target.snapshot import Registers
 _DETACH, _GETREGSET, _SEIZE, _INTERRUPT = 17, 0x4204, 0x4206, 0x4207
 _NT_PRSTATUS, _NT_ARM_TLS = 1, 0x401
 _WALL = 0x40000000
-_PATIENCE = 0.5  # seconds; a thread in uninterruptible sleep never stops
+_PATIENCE = 2.0  # seconds. A thread needs a processor to stop, and one in uninterruptible sleep never does.
 
 _ptrace = ctypes.CDLL(None, use_errno=True).ptrace
 _ptrace.argtypes = [ctypes.c_long, ctypes.c_long, ctypes.c_void_p, ctypes.c_void_p]
 _ptrace.restype = ctypes.c_long
 
 
+class Refused(Exception):
+    """Another tracer has the thread, a policy forbids ptrace, or the thread is exiting."""
+
+
 def peek(arch: Arch, tid: int, while_stopped: Callable[[Registers], None]) -> Registers | None:
-    """A thread's registers, or None if it cannot be traced or does not stop."""
+    """A thread's registers, or None if it does not stop."""
     result: list[Registers | None] = []
+
+    def trace() -> None:
+        if not _ptrace(_SEIZE, tid, None, None):
+            result.append(_stop_and_read(arch, tid, while_stopped))
+
     # A tracee that has not stopped cannot be detached, but it is let go when the thread that traces it ends.
-    tracer = threading.Thread(target=lambda: result.append(_trace(arch, tid, while_stopped)), daemon=True)
+    tracer = threading.Thread(target=trace, daemon=True)
     tracer.start()
     tracer.join()
-    return result[0] if result else None
+    if not result:
+        raise Refused
+    return result[0]
 
 
-def _trace(arch: Arch, tid: int, while_stopped: Callable[[Registers], None]) -> Registers | None:
-    if _ptrace(_SEIZE, tid, None, None) or _ptrace(_INTERRUPT, tid, None, None):
+def _stop_and_read(arch: Arch, tid: int, while_stopped: Callable[[Registers], None]) -> Registers | None:
+    if _ptrace(_INTERRUPT, tid, None, None):
         return None
     status = _await_stop(tid)
     if status is None:
@@ -65,7 +76,7 @@ def _await_stop(tid: int) -> int | None:
             return None
         if stop:
             return stop.si_status if stop.si_code == os.CLD_TRAPPED else None
-        time.sleep(waited / 4)
+        time.sleep(min(waited / 4, 0.001))  # it stays stopped until this ends
     return None
 
 

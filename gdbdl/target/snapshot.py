@@ -18,6 +18,8 @@ AT_PHDR, AT_SYSINFO_EHDR = 3, 33
 DELETED = " (deleted)"
 _RESTART_CODES = (-512, -513, -514, -516)  # ERESTARTSYS and its kin: the call was asleep, and will go on
 _EINTR = -4
+_MAX_PTHREAD = 2560
+_ROBUST_OFFSET = (-32).to_bytes(8, "little", signed=True)
 
 
 class Region(NamedTuple):
@@ -107,11 +109,11 @@ class Snapshot:
 
     def find_inner_tids(self) -> None:
         """gcore, run outside a container, records TIDs that no lock uses. glibc's own record has the right ones."""
-        if not self.arch.pthread_at_thread_pointer:
-            return
 
         def recorded(tid: int) -> int | None:
             pointer = self.known_registers(tid).get(self.arch.thread_pointer, 0)
+            if not self.arch.pthread_at_thread_pointer:
+                return self._tid_below(pointer)
             is_pthread = pointer and self.memory.pointer(pointer + 2 * self.arch.word) == pointer
             return self.memory.integer(pointer + self.arch.pthread_tid, 4) if is_pthread else None
 
@@ -119,6 +121,14 @@ class Snapshot:
             inner = {tid: recorded(tid) or tid for tid in self.tasks}
             if len(set(inner.values())) == len(inner) and max(inner.values()) <= 1 << 22:
                 self.inner_tids = inner
+
+    def _tid_below(self, pointer: int) -> int | None:
+        """struct pthread ends at the thread pointer, and its size varies. Its robust list head, 16 bytes after `tid`,
+        stands out: it has the offset from a mutex's link back to its word.
+        """
+        below = self.memory.read(pointer - _MAX_PTHREAD, _MAX_PTHREAD) or b""
+        at = below.rfind(_ROBUST_OFFSET)
+        return int.from_bytes(below[at - 24 : at - 20], "little") if at >= 24 else None
 
     def _program_path(self) -> str | None:
         region = self.region_at(self.auxiliary(AT_PHDR) or 0)

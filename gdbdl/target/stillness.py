@@ -1,9 +1,13 @@
-"""Watch some threads and locks of live processes for a while, and tell which of them moved."""
+"""Watch some threads and locks of live processes for a while, and tell which of them moved.
+
+A thread that is away from its wait has not moved for that reason alone: it may be running a signal handler, or waiting
+for a processor on its way back. It has moved once its frames have changed, or when it stays away.
+"""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from gdbdl.target import procfs
@@ -13,95 +17,116 @@ if TYPE_CHECKING:
     from gdbdl.target.live import LiveSnapshot
 
 _INTERVAL = 0.02
-_ATTEMPTS = 5  # at an instant in which no thread runs; a stuck thread still runs its signal handlers
-_SETTLING = 2.0  # seconds for a thread that was interrupted, or woke on a timer, to get a processor and sleep again
+_PATIENCE = 3.0  # seconds for a thread to get a processor, on a loaded machine
+_MANY_SAMPLES = 20
 
 
-class _Watched(NamedTuple):
-    snapshot: LiveSnapshot
-    task: Task
-    may_wake: bool  # on a timer, as long as it goes back to the same wait
+class Bits(NamedTuple):
+    """Some bits of the target's memory, as the analysis read them."""
 
-
-class _Bytes(NamedTuple):
     snapshot: LiveSnapshot
     address: int
-    size: int
-    bits: int
+    mask: int
 
     def same(self) -> bool:
-        memory = self.snapshot.memory
-        then, now = memory.read(self.address, self.size), memory.fetch(self.address, self.size)
+        size = (self.mask.bit_length() + 7) // 8
+        then, now = self.snapshot.as_first_read(self.address, size), self.snapshot.memory.fetch(self.address, size)
         if not then or not now:
             return not then and not now
-        return not (int.from_bytes(then, "little") ^ int.from_bytes(now, "little")) & self.bits
+        return not (int.from_bytes(then, "little") ^ int.from_bytes(now, "little")) & self.mask
 
 
-class Window:
-    def __init__(self) -> None:
-        self._threads: dict[int, _Watched] = {}
-        self._frames: dict[int, list[_Bytes]] = {}
-        self._locks: dict[str, _Bytes] = {}
+class Watched(NamedTuple):
+    snapshot: LiveSnapshot
+    task: Task
+    return_addresses: Sequence[Bits]
+    may_wake: bool  # on a timer, as long as it goes back to the same wait
+    strict: bool  # nothing else would show that it got its lock and came back, so it must not run at all
 
-    def add_thread(self, snapshot: LiveSnapshot, tid: int, may_wake: bool, return_slots: Iterable[int]) -> None:
-        self._threads[tid] = _Watched(snapshot, snapshot.tasks[tid], may_wake)
-        self._frames[tid] = [_Bytes(snapshot, slot, snapshot.arch.word, -1) for slot in return_slots]
+    def frames_same(self) -> bool:
+        return all(slot.same() for slot in self.return_addresses)
 
-    def add_lock(self, snapshot: LiveSnapshot, key: str, address: int, bits: int) -> None:
-        """`bits` picks, from the bytes at `address`, those that say who holds it."""
-        self._locks[key] = _Bytes(snapshot, address, (bits.bit_length() + 7) // 8, bits)
+    def in_place(self) -> bool:
+        if not self.task.syscall:
+            return self.snapshot.spins_in_place(self.task.tid) and self.frames_same()
+        return self.snapshot.sleeps_as(self.task) and self.frames_same()
 
-    def observe(self, seconds: float) -> tuple[set[int], set[str]]:
-        """The threads that moved and the locks that changed."""
-        moved: set[int] = set()
-        changed: set[str] = set()
-        end = time.monotonic() + seconds
-        first = self._marks(moved)
+    def may_come_back(self) -> bool:
+        return bool(self.task.syscall) and (self.may_wake or self.frames_same())
+
+    def mark(self) -> object:
+        """Something that changes whenever it runs, if that matters."""
+        return procfs.activity(self.snapshot.pid, self.task.tid) if self.task.syscall and not self.may_wake else None
+
+
+class Movement(NamedTuple):
+    threads: set[int]
+    locks: set[str]
+
+
+class _Moved(Exception):
+    pass
+
+
+def observe(threads: Mapping[int, Watched], locks: Mapping[str, Bits], seconds: float) -> Movement | None:
+    """The first movement, or None if all stood still for this long, and at one instant together."""
+    window = _Window(threads, locks)
+    try:
+        window.stand(seconds)
+    except _Moved as moved:
+        return Movement(*moved.args)
+    return None
+
+
+class _Window:
+    def __init__(self, threads: Mapping[int, Watched], locks: Mapping[str, Bits]) -> None:
+        self._threads, self._locks = threads, locks
+
+    def stand(self, seconds: float) -> None:
+        start = time.monotonic()
+        first = before = self._sample()
+        snapshots = {watched.snapshot for watched in self._threads.values() if watched.strict}
+        # What looks abandoned may be in the hands of a thread that is ready, and has yet to be given a processor.
+        ready = {(s.pid, tid): procfs.activity(s.pid, tid) for s in snapshots for tid in s.runnable()}
+        samples = 0
         while True:
-            before = self._marks(moved)
-            changed.update(key for key, lock in self._locks.items() if not lock.same())
-            moved.update(tid for tid, slots in self._frames.items() if not all(slot.same() for slot in slots))
-            if time.monotonic() >= end or len(moved) == len(self._threads):
-                break
-            time.sleep(_INTERVAL)
-        # Over a long window a thread must not have run at all. An instant is enough where the locks prove the rest.
-        since = first if seconds > 0.1 else before
-        for _ in range(1 if seconds > 0.1 else _ATTEMPTS):
-            after = self._marks(moved)
-            ran = {tid for tid, mark in after.items() if mark != since.get(tid)}
-            if not ran:
-                break
-            since = self._marks(moved)
-            changed.update(key for key, lock in self._locks.items() if not lock.same())
-        return moved | ran, changed
+            after, samples = self._sample(), samples + 1
+            for tid, watched in self._threads.items():
+                if watched.strict and after[tid] != first[tid] and not watched.snapshot.takes_signals(watched.task):
+                    raise _Moved({tid}, set())
+            ready = {thread: mark for thread, mark in ready.items() if procfs.activity(*thread) == mark}
+            waited = time.monotonic() - start
+            if waited >= seconds and (not ready or waited > _PATIENCE):
+                ran = {tid for tid in after if after[tid] != before[tid]}
+                # In a storm of signals there may be no quiet instant. Many samples that all agree have to do.
+                restless = {
+                    tid for tid in ran if not self._threads[tid].snapshot.takes_signals(self._threads[tid].task)
+                }
+                if not ran or (samples >= _MANY_SAMPLES and not restless):
+                    return
+                if samples >= _MANY_SAMPLES and waited > _PATIENCE:
+                    raise _Moved(restless, set())
+            if samples > 1 or seconds:
+                time.sleep(_INTERVAL)
+                after = self._sample()
+            before = after
 
-    def _marks(self, moved: set[int]) -> dict[int, object]:
-        """For each thread that is where it was, something that changes whenever it runs. The rest go into `moved`."""
+    def _sample(self) -> dict[int, object]:
+        """Find each thread in its wait and take its mark, then read the locks."""
         marks: dict[int, object] = {}
-        for tid, watched in self._threads.items():
-            if tid in moved or not _in_place(watched):
-                moved.add(tid)
-            elif watched.task.syscall and not watched.may_wake:
-                marks[tid] = procfs.activity(watched.snapshot.pid, tid)
-        return marks
-
-
-def _in_place(watched: _Watched) -> bool:
-    snapshot, then, may_wake = watched
-    if not then.syscall:
-        return snapshot.spins_in_place(then.tid)
-    patience = _SETTLING if may_wake or snapshot.was_interrupted(then.tid) else _INTERVAL
-    start = time.monotonic()
-    while now := next(procfs.tasks(snapshot.arch, snapshot.pid, [then.tid], names=False), None):
-        # A condition variable moves its sleepers between two words, so for a timed wait the frame has to do.
-        if now.syscall and (now.sp, now.pc) == (then.sp, then.pc):
-            return now.syscall.arguments[:2] == then.syscall.arguments[:2] or (may_wake and _near(now, then))
-        waited = time.monotonic() - start
-        if waited > (patience if not now.syscall else _INTERVAL * may_wake):
-            break
-        time.sleep(waited / 4 + 0.0001)
-    return False
-
-
-def _near(now: Task, then: Task) -> bool:
-    return bool(now.syscall and then.syscall and abs(now.syscall.arguments[0] - then.syscall.arguments[0]) <= 4)
+        start = time.monotonic()
+        while True:
+            waited, gone = time.monotonic() - start, set()
+            for tid, watched in self._threads.items():
+                if tid in marks:
+                    continue
+                if watched.in_place():
+                    marks[tid] = watched.mark()
+                elif waited > _PATIENCE or not watched.may_come_back():
+                    gone.add(tid)
+            changed = {key for key, lock in self._locks.items() if not lock.same()}
+            if gone or changed:
+                raise _Moved(gone, changed)
+            if len(marks) == len(self._threads):
+                return marks
+            time.sleep(min(waited / 4, _INTERVAL / 10))

@@ -12,25 +12,8 @@ from tests import harness
 from tests.harness import ROOT, ROUTES, SAMPLES, assert_matches, diagnose, hanging, needs, run
 from tests.matrix import debian
 from tests.matrix.cases import QUICK
+from tests.matrix.wheels import dependencies
 from tests.remote import diagnose_remotely
-
-
-def wheels(name, requirements, *options):
-    """Packages installed into a folder of their own, once."""
-    folder = debian.CACHE / name
-    with debian.locked(name):
-        if not folder.exists():
-            partial = folder.with_name(f"{name}.partial")
-            pip = [sys.executable, "-m", "pip", "install", "--quiet", "--upgrade", "--only-binary=:all:"]
-            done = run([*pip, f"--target={partial}", *options, *requirements], timeout=600)
-            assert done.returncode == 0, done.stderr
-            partial.rename(folder)
-    return folder
-
-
-def dependencies():
-    listed = re.search(r"^dependencies = \[(.*?)^\]", (ROOT / "pyproject.toml").read_text(), re.DOTALL | re.MULTILINE)
-    return re.findall(r'"(.+)"', listed[1])
 
 
 def script(path, variables, *command):
@@ -57,7 +40,7 @@ def gdb_10(folder, patch):
 
 
 def gdb_10_python_39(folder, patch):
-    packages = wheels("python3.9", dependencies(), "--python-version=3.9")
+    packages = dependencies("3.9")
     python = bullseye(folder, "python3.9", PYTHONPATH=f"{ROOT}:{packages}")
     patch.setattr(harness, "GDBDL", [str(python), "-m", "gdbdl"])
     return gdb_10(folder, patch)

@@ -1,12 +1,15 @@
 """i386 on this machine's kernel, and aarch64 on an emulated one."""
 
+import json
+import shutil
 from pathlib import Path
 
 import pytest
 
-from tests.harness import SAMPLES, assert_matches, diagnose, hanging, judge_verdict, report_of
-from tests.matrix import aarch64
+from tests.harness import ROOT, SAMPLES, assert_matches, diagnose, hanging, judge_verdict, report_of
+from tests.matrix import aarch64, debian
 from tests.matrix.cases import QUICK, samples
+from tests.matrix.wheels import dependencies
 
 
 def stem(sample):
@@ -45,3 +48,22 @@ def test_aarch64_cores(setting, tmp_path):
         except AssertionError as error:
             failures.append(str(error))
     assert not failures, "\n".join(failures)
+
+
+def test_aarch64_live(tmp_path):
+    guest = tmp_path / "guest"
+    system = debian.root("bookworm", ["gdb", "python3"], "arm64", dependencies=True)
+    shutil.copytree(system, guest, symlinks=True, ignore=shutil.ignore_patterns("doc", "locale", "man", "perl*"))
+    shutil.copytree(dependencies("3.11", "aarch64"), guest / "opt")
+    shutil.copytree(ROOT / "gdbdl", guest / "opt/gdbdl", ignore=shutil.ignore_patterns("*.so"))
+    shutil.copy(aarch64.INIT.with_name("aarch64-live.sh"), guest / "live.sh")
+    cases = [(QUICK[0], "O2"), (QUICK[1], "pac")]
+    aarch64.install(cases, guest)
+    aarch64.boot(guest)
+    for case in cases:
+        hang = aarch64.hang_of(guest, *case)
+        for route in ("attach", "stop", "gdb", "gcore", "capture"):
+            print(case, route)
+            assert (hang.folder / f"{route}.json").exists(), (hang.folder / "log").read_text()
+            assert_matches(hang, json.loads((hang.folder / f"{route}.json").read_text()))
+    assert "Yama lets a process trace only its descendants" in (guest / "cases/yama").read_text()
