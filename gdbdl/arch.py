@@ -36,6 +36,7 @@ class Arch(NamedTuple):
     mutex_size: int
     rwlock_format: str  # readers, writers, two futex words, two pads, then the fields named next
     rwlock_tail: tuple[str, ...]
+    spin_hint: bytes = b""  # the instruction that begins the loop in glibc's pthread_spin_lock
     lifter: str | None = None  # the module in `holders` that decodes its instructions
     unicorn: tuple[str, str, str, str] | None = None  # architecture, mode, constants' module, their prefix
     gdb_names: tuple[str, ...] = ()
@@ -89,6 +90,7 @@ X86_64 = Arch(
     mutex_size=40,
     rwlock_format="<6Iii16xI",
     rwlock_tail=_names("writer shared flags"),
+    spin_hint=b"\xf3\x90",
     lifter="lift_x86",
     unicorn=("UC_ARCH_X86", "UC_MODE_64", "x86_const", "UC_X86_REG_"),
     gdb_names=("i386:x86-64", "i386:x86-64:intel"),

@@ -106,7 +106,7 @@ class Thread(NamedTuple):
 
 
 class Doubt(NamedTuple):
-    """Why a cycle is not proven: this thread's wait has a timeout, it may not hold the lock, or anyone may release it."""
+    """Why a cycle is not proven: the thread's wait has a timeout, it may not hold the lock, or anyone may free it."""
 
     reason: Literal["timeout", "holder", "anyone"]
     tid: int

@@ -118,7 +118,6 @@ def disagreements(machine, state, word, name, operands):
     """Where the lifted form states something, and the processor does otherwise."""
     ops = lift_aarch64.lift(CODE, 4, name, operands)
     last = ops[-1] if ops else None
-    assert lift_aarch64.is_control(name) == (isinstance(last, ir.CONTROL) and last != ir.Exit(returns=False))
     flags = state.flags
     for op in ops:
         state.execute(op, 0)

@@ -54,7 +54,8 @@ CASES = [
     Case("loader_object_list.c", "unwinder", {"name": "the loader's list lock (dl_load_write_lock)"}, "profiler",
          ["upload()", "under the loader's lock"]),
     Case("static_guard.cc", "logging", {"type": "guard"}, "metrics", ["is initialising", "static's constructor"]),
-    Case("once.c", "second", {"type": "once", "name": "codecs_once"}, "first", ["is initialising", "in an initialiser"]),
+    Case("once.c", "second", {"type": "once", "name": "codecs_once"}, "first",
+         ["is initialising", "in an initialiser"]),
     Case("call_once.cc", "second", {"type": "once"}, "first", ["initialis"]),
     Case("fork_owner_in_parent.c", "child", mutex("log_lock"), None, ["stayed behind in the parent", "pthread_atfork"]),
     Case("fork_while_holding.c", "child", mutex("jobs"), None, ["the thread that called fork", "pthread_atfork"]),
@@ -89,7 +90,7 @@ CASES = [
 ]
 BETWEEN_PROCESSES = [
     Case("process_shared_mutex.c", "parent", {"type": "mutex", "shared": True}, "child", ["in one order"]),
-    Case("file_flock.c", "parent", {"type": "file", "kind": "flock"}, "child", ["index.lock", "Lock files in one order"]),
+    Case("file_flock.c", "parent", {"type": "file", "kind": "flock"}, "child", ["index.lock", "files in one order"]),
     Case("file_fcntl.c", "child", {"type": "file", "kind": "fcntl"}, "parent", ["data.db", "Lock files in one order"]),
 ]
 # fmt: on

@@ -10,7 +10,7 @@ from gdbdl.analysis.holds import Holds
 from gdbdl.analysis.waits import Waits, scene_of
 from gdbdl.binary.program import FileOptions, Program
 from gdbdl.binary.stacks import Stacks
-from gdbdl.holders.inspector import Inspector
+from gdbdl.holders.inspector import BUDGET_SECONDS, Inspector
 from gdbdl.locks.scene import Decoded, Scene
 from gdbdl.model import Lock, Process, Report, Stack, Thread, lock_id
 from gdbdl.target.core import CoreSnapshot
@@ -18,6 +18,7 @@ from gdbdl.target.snapshot import Snapshot
 
 SMALL_PROCESS = 200  # threads. In a larger one, those that are not involved are unwound only on request.
 _DETAILED_THREADS = 64  # of the waiters in different code, this many have their other locks looked for
+_OWNERS_SECONDS, _OTHERS_SECONDS = 0.8, 0.3  # for the lines of awaited locks, and for locks that nobody waits for
 
 
 class Settings(NamedTuple):
@@ -65,16 +66,21 @@ def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) ->
     holds.add_releasers(
         all_asleep=len(decoded) == len(snapshot.tasks) and not any(d.wait.timed for d in decoded.values())
     )
+
+    def allow(seconds: float) -> None:
+        inspector.turn_to_details(BUDGET_SECONDS if settings.everything else seconds)
+
+    allow(_OWNERS_SECONDS)
+    holds.place_owners()
     joined = [lock.owner for lock in holds.locks.values() if lock.nature == "thread" and lock.owner]
     stuck = [tid for tid, found in decoded.items() if found.lock.nature == "lock"]
-    in_the_way = [
-        *(tid for tid, held in holds.by_thread.items() if any(holds.locks[key].nature == "lock" for key in held)),
-        *wanted,
-    ]
-    for tid in in_the_way:
+    holders = [tid for tid, held in holds.by_thread.items() if any(holds.locks[key].nature == "lock" for key in held)]
+    for tid in (*holders, *wanted):
         stacks.whole_trace(tid)
-    holds.add_others(snapshot.tasks if settings.everything else [*in_the_way, *_loners(stuck, stacks)])
+    allow(_OTHERS_SECONDS)
+    holds.add_others(snapshot.tasks if settings.everything else [*wanted, *holders, *_loners(stuck, stacks)])
 
+    allow(_OWNERS_SECONDS)
     shown = {*holds.by_thread, *wanted, *(joined if stuck or len(joined) < SMALL_PROCESS else ())}
     threads = _threads(snapshot, waits, holds, stacks, lambda tid: unwind_all or tid in shown, bool(stuck))
     locks = {key: _placed(lock, program) for key, lock in _with_condvar_mutexes(holds.locks).items()}

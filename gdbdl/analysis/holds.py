@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from gdbdl import locks
 from gdbdl.holders.claims import Claim, reconcile, related, settled
 from gdbdl.holders.findings import Open
-from gdbdl.holders.inspector import Inspector
+from gdbdl.holders.inspector import WHOLE_STACK, Inspector
 from gdbdl.holders.search import Search
 from gdbdl.locks.scene import Decoded, Scene
 from gdbdl.model import Certainty, Evidence, Hold, Lock, Stack, lock_id
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _MAX_THREADS_FOR_EVENTS = 64  # rehearsed to see who would signal an event
 _MAX_LEAKS = 4
+_WINDOWS = (4, 10)  # frames
 
 
 class Holds:
@@ -69,10 +70,11 @@ class Holds:
         self.locks.setdefault(lock.id, lock)
 
     def find(self) -> None:
+        """The holders of the locks that record none."""
         wanted = self.ownerless()
         code = self._inspector.code if any(decoded.taken_by == "word" for decoded in wanted) else None
         if code:
-            code.count_atomics()
+            code.atomics = True
             self._inspector.inside_libc = any(decoded.held_inside for decoded in wanted)
         given = {decoded.lock.id: self._from_ledger(decoded.lock) for decoded in wanted} if self._recorded else {}
         wanted = self.ownerless()
@@ -81,9 +83,19 @@ class Holds:
         for decoded in wanted:
             self._settle(decoded, claims[decoded.lock.id])
         self._inspector.inside_libc = False
-        for decoded in self._awaited.values():
-            if decoded.lock.nature == "lock" and decoded.lock.owner and not decoded.lock.doubt:
-                self._place_owner(decoded)
+        for decoded in self._owned():
+            lock = decoded.lock
+            if not lock.lost and lock.owner and lock.owner in self._scene.threads.values():
+                self._add(lock.owner, lock, Claim(lock.owner, "certain", ("owner",), lock.holds))
+
+    def _owned(self) -> list[Decoded]:
+        return [d for d in self._awaited.values() if d.lock.nature == "lock" and d.lock.owner and not d.lock.doubt]
+
+    def place_owners(self) -> None:
+        """Where the locks that record an owner were taken. Most are near the top of a stack, so that comes first."""
+        unplaced = self._owned()
+        for window in (*_WINDOWS, WHOLE_STACK):
+            unplaced = [decoded for decoded in unplaced if not self._place_owner(decoded, window)]
 
     def _from_ledger(self, lock: Lock) -> list[Claim]:
         assert self._recorded
@@ -115,14 +127,17 @@ class Holds:
             lock = lock._replace(doubt=f"the code of thread {unseen[0]}, which is stuck, could not all be followed")
         self.locks[lock.id] = lock
 
-    def _place_owner(self, decoded: Decoded) -> None:
+    def _place_owner(self, decoded: Decoded, window: int) -> bool:
+        """False if a wider window may show more."""
         lock = decoded.lock
         assert lock.owner
         if lock.lost:
             self._explain_loss(decoded)
         elif lock.owner in self._scene.threads.values():
-            evidence, path = self._acquisition(lock.owner, decoded)
+            evidence, path = self._acquisition(lock.owner, decoded, window)
             self._add(lock.owner, lock, Claim(lock.owner, "certain", ("owner", *evidence), lock.holds, path))
+            return bool(evidence)
+        return True
 
     def _explain_loss(self, decoded: Decoded) -> None:
         lock, main = decoded.lock, self._scene.threads.get(self._scene.pid)
@@ -136,7 +151,7 @@ class Holds:
                 lock = lock._replace(lost=lost, leaks=(self._stacks.sites(exact[0].path),))
         self.locks[lock.id] = lock
 
-    def _acquisition(self, tid: int, decoded: Decoded) -> tuple[tuple[Evidence, ...], tuple[int, ...]]:
+    def _acquisition(self, tid: int, decoded: Decoded, window: int) -> tuple[tuple[Evidence, ...], tuple[int, ...]]:
         """Where the known owner of a lock took it."""
         lock = decoded.lock._replace(address=decoded.taken_as or decoded.lock.address)
         for found in self._recorded.held_by(tid) if self._recorded else ():
@@ -145,12 +160,17 @@ class Holds:
         self._stacks.whole_trace(tid)
         if decoded.held_inside and (path := self.search.inside(tid, decoded)) and lock.type != "stdio":
             return ("code",), path
+        if window < WHOLE_STACK:
+            matches, _ = related(self.search.look_back(tid, window=window), lock, decoded.taken_by)
+            is_whole = matches and matches[0].path and (matches[0].grade, matches[0].depth) == ("certain", lock.holds)
+            return (("code",), matches[0].path) if is_whole else ((), ())
         for exact in (False, True) if decoded.taken_by else ():
             lock_set = self.search.look_back(tid, exact)
             matches, nameless = related(lock_set, lock, decoded.taken_by)
             # More acquisitions than the lock counts means that a release was missed, and there is no telling whose.
-            if matches and matches[0].path and matches[0].depth <= lock.holds and (exact or matches[0].grade == "certain"):
-                return ("code",), matches[0].path
+            match = matches[0] if matches and matches[0].depth <= lock.holds else None
+            if match and match.path and (exact or match.grade == "certain"):
+                return ("code",), match.path
             if not matches and not nameless and lock_set.complete:
                 break
             if exact and not matches and len(nameless) == 1 and self._is_only_candidate(tid, lock, nameless[0]):
@@ -223,7 +243,8 @@ class Holds:
         if twin not in memo:
             self._stacks.whole_trace(twin)
             stack = self._stacks.stack(twin)
-            missing = self.search.look_back(twin).tail_calls
             first = next((index for index, site in enumerate(stack) if site.own), 0)
+            is_plain = not stack or self._inspector.calls_library(self._stacks.trace(twin).frames[first])
+            missing = () if is_plain else self.search.look_back(twin, window=_WINDOWS[0]).tail_calls
             memo[twin] = (*stack[:first], *self._stacks.sites(missing), *stack[first:])
         return memo[twin]

@@ -105,10 +105,20 @@ class Waits:
         for tid in running:
             registers = self._snapshot.registers(tid)
             pc = registers.get(program.arch.pc, 0)
-            if program.in_libc(pc) and spinlock.FUNCTION in program.libc_names(pc) and program.arch.arguments:
+            if program.arch.arguments and self._is_spinning(pc):
                 sleep = Sleep(tid, "", (registers[program.arch.arguments[0]],), None, functions=program.libc_names(pc))
                 if found := locks.decode(self._scene, sleep):
                     self.by_thread[tid] = found
+
+    def _is_spinning(self, pc: int) -> bool:
+        program = self._program
+        if not program.in_libc(pc) or spinlock.FUNCTION not in program.libc_names(pc):
+            return False
+        # glibc's loop comes last. A thread that is before it may have just been given the lock.
+        function, hint = program.function_at(pc), program.arch.spin_hint
+        if not function or program.libc != "glibc":
+            return True
+        return hint in program.memory.read_some(function.start, pc - function.start + len(hint))
 
     @staticmethod
     def _may_spin(module: Module) -> bool:
@@ -140,11 +150,11 @@ class Waits:
             context = context if depth else self._by_stack.setdefault(twin, context)
         else:
             context = self._by_stack[twin]
-        sleep = Sleep(tid, *call, futex, sp, *context, entry=lambda: self._inspector.entry(tid))
+        sleep = Sleep(tid, call.name, call.arguments, futex, sp, *context, entry=lambda: self._inspector.entry(tid))
         return locks.decode(self._scene, sleep)
 
     def _context(self, frames: Sequence[Frame]) -> tuple[frozenset[str], bool, bool]:
-        """The library functions around the system call, whether they are all there, and whether the call is the program's own."""
+        """The `functions`, `named` and `hand_made` of a Sleep."""
         functions = self._stacks.library_functions(frames)
         module = self._program.module_at(frames[0].inside) if frames else None
         elsewhere = bool(module and not module.is_libc and not module.is_static and module.name != "[vdso]")

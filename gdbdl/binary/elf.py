@@ -67,8 +67,10 @@ def parse_header(data: bytes) -> Header | None:
     if len(data) < 64 or data[:4] != MAGIC or data[4] not in (1, 2) or data[5] != 1:
         return None
     word = data[4] * 4
-    fields = struct.unpack_from(HEADER_FORMAT[word], data, 16)
-    return Header(word, *fields[:2], *fields[3:6], fields[9], *fields[11:])
+    kind, machine, _, entry, phoff, shoff, *_, phnum, _, shnum, names = struct.unpack_from(
+        HEADER_FORMAT[word], data, 16
+    )
+    return Header(word, kind, machine, entry, phoff, shoff, phnum, shnum, names)
 
 
 def arch_of(data: bytes) -> Arch:

@@ -180,9 +180,13 @@ class Module:
     def slots_holding(self, address: int) -> list[int]:
         return [slot for slot in self._import_slots if self._memory.pointer(slot) == address]
 
+    @cached_property
+    def _plts(self) -> list[range]:
+        tables = filter(None, map(self.sections.get, (".plt", ".plt.sec", ".plt.got", ".iplt")))
+        return [range(self.bias + table.address, self.bias + table.address + table.size) for table in tables]
+
     def in_plt(self, address: int) -> bool:
-        tables = (self.sections.get(name) for name in (".plt", ".plt.sec", ".plt.got", ".iplt"))
-        return any(table and 0 <= address - self.bias - table.address < table.size for table in tables)
+        return any(address in table for table in self._plts)
 
 
 def _gnu_note(source: Memory, segments: list[elf.Segment], base: int, wanted: int) -> bytes | None:

@@ -36,7 +36,7 @@ class Object(NamedTuple):
 
     def member(self, field: gdb.Field) -> Object:
         assert field.type
-        address = self.address + field.bitpos // 8
+        address = self.address + (field.bitpos or 0) // 8
         if field.is_base_class or not field.name or field.name.startswith(("_M_", "__")):
             return self._replace(type=field.type, address=address)  # the insides of std::unique_ptr are not a name
         joint = "" if self.path.endswith("::") else "->" if self.dereferenced else "."
@@ -121,7 +121,7 @@ def _variables(thread: gdb.InferiorThread) -> list[Object]:
                 for whole in (symtab.static_block(), symtab.global_block()):
                     files[whole.start, whole.is_static] = whole, frame
             frame = frame.older() if frame else None
-    found = []
+    found: list[Object | None] = []
     for symbol, frame in [*local, *((symbol, frame) for block, frame in files.values() for symbol in block)]:
         with suppress(*_FAULTS):
             if (
@@ -170,7 +170,7 @@ def _allocated(found: Object, memory: Memory) -> int:
 
 
 def _search(roots: Iterable[Object], addresses: set[int], memory: Memory) -> dict[int, str]:
-    """Breadth first, so that the shortest way wins. A bare pointer to the lock, as a wrapper has, is the last resort."""
+    """Breadth first, so that the shortest way wins. A bare pointer to the lock, as in a wrapper, comes last."""
     names: dict[int, str] = {}
     bare: dict[int, str] = {}
     queue, seen = deque(roots), set[tuple[int, str]]()
@@ -185,7 +185,9 @@ def _search(roots: Iterable[Object], addresses: set[int], memory: Memory) -> dic
                 index = (address - found.address) // size
                 in_array = index and found.dereferenced and (index + 1) * size <= _allocated(found, memory)
                 outer = found.element(found.type, index) if in_array else None if index else found
-                if lock := outer and _descend(outer, address):
+                lock = outer and _descend(outer, address)
+                # The size of an array on the heap is a guess, which only a lock at the right place can bear out.
+                if lock and (_is_lock(lock.type) or not in_array):
                     is_bare = lock.path == found.path and (found.dereferenced or not found.hops)
                     (bare if is_bare and lock.dereferenced else names).setdefault(
                         address, "*" * lock.dereferenced + lock.path
@@ -198,7 +200,7 @@ def _search(roots: Iterable[Object], addresses: set[int], memory: Memory) -> dic
 def find_names(
     wanted: Mapping[int, Sequence[int]], threads: Mapping[int, gdb.InferiorThread], memory: Memory
 ) -> dict[int, str]:
-    """`wanted` gives, for each address, the threads whose variables may lead to it. This changes the selected thread."""
+    """`wanted` has, for each address, the threads whose variables may lead to it. Changes the selected thread."""
     names = {address: name for address in wanted if (name := _global_name(address))}
     weak: dict[int, str] = {}
     for tid in list(dict.fromkeys(tid for tids in wanted.values() for tid in tids if tid in threads))[:_THREADS]:

@@ -16,6 +16,11 @@ class Claim(NamedTuple):
     depth: int = 1
     path: tuple[int, ...] = ()
 
+    @property
+    def is_agreed(self) -> bool:
+        """By both methods, or seen by the monitor."""
+        return self.grade == "certain" and (len(self.evidence) > 1 or "ledger" in self.evidence)
+
 
 def related(lock_set: LockSet, lock: Lock, taken_by: str) -> tuple[list[Open], list[Open]]:
     """The open acquisitions that are of this lock, and those of an unknown lock that could be this one."""
@@ -64,7 +69,7 @@ def _accounted_for(nameless: Sequence[Open], lock_set: LockSet, rehearsal: Rehea
 
 def reconcile(count: int, claims: Sequence[Claim]) -> list[tuple[Claim, Certainty]]:
     """Take the best claims that add up to the count. More claims than holds means that some are wrong."""
-    agreed = [c for c in claims if c.grade == "certain" and (len(c.evidence) > 1 or "ledger" in c.evidence)]
+    agreed = [c for c in claims if c.is_agreed]
     certain = [c for c in claims if c.grade == "certain"]
     likely = [c for c in claims if c.grade != "possible"]
     for chosen in (agreed, certain, likely, list(claims)):

@@ -7,19 +7,17 @@ import re
 from typing import Any, NamedTuple
 
 from gdbdl.binary import cfi
+from gdbdl.binary.elf import string_at
 from gdbdl.binary.program import Program
 from gdbdl.binary.unwind import Frame
 from gdbdl.holders import calls, ir, terms
 from gdbdl.holders.state import State
 
 _CHUNK = 192  # bytes decoded at a time
-_MAX_SCANNED = 8192  # a longer function is not searched for lock calls
-_MAX_CFG_BLOCKS = 4000
-_WRAPPER_SIZE = 1024  # the search for lock calls descends only through functions as small as this
-_WRAPPER_DEPTH = 10
-_STUB_LENGTH = 5
+_MAX_CFG_BLOCKS = 1500
+_MAX_CASES = 512
+_STUB_LENGTH, _STUB_SIZE = 5, 32  # instructions and bytes
 _STRING_VARIANT = re.compile(r"(mem\w+?|str\w+?|bcmp)_(sse|ssse|avx|evex|erms|generic|a64fx|sve|mops|asimd).*")
-COSTLY = 10_000
 
 
 class Instruction(NamedTuple):
@@ -37,36 +35,20 @@ class Callee(NamedTuple):
     in_libc: bool
 
 
-class Profile(NamedTuple):
-    locks: bool  # it, or a small function below it, takes or releases a lock
-    cost: int  # instructions, with those of its callees; COSTLY if some were not searched
-    returns: bool = True
-    opaque: bool = False  # it calls through a pointer, or into code that was not searched
-
-
-_UNSEARCHED = Profile(False, COSTLY, opaque=True)
-
-
 class Code:
     def __init__(self, program: Program) -> None:
         """Raises ImportError without Capstone."""
         import capstone
 
         self.program = program
-        self.atomics = False
-        self._lifter: Any = importlib.import_module(f"gdbdl.holders.{program.arch.lifter}")
-        self._decode = capstone.Cs(*(getattr(capstone, name) for name in self._lifter.CAPSTONE)).disasm_lite
+        self.atomics = False  # whether a compare-and-swap from zero takes a lock; only wanted if one is waited for
+        self.lifter: Any = importlib.import_module(f"gdbdl.holders.{program.arch.lifter}")
+        self._decode = capstone.Cs(*(getattr(capstone, name) for name in self.lifter.CAPSTONE)).disasm_lite
         self._raw: dict[int, tuple[int, int, str, str]] = {}
         self._blocks: dict[int, Block] = {}
         self._callees: dict[int, Callee] = {}
         self._entries: dict[int, int | None] = {}
-        self._profiles: dict[int, tuple[Profile, int]] = {}
         self._leading: dict[tuple[int, int], frozenset[int] | None] = {}
-
-    def count_atomics(self) -> None:
-        """From now on, a compare-and-swap from zero takes a lock. That is only wanted when one is waited for."""
-        self.atomics = True
-        self._profiles.clear()
 
     def _instruction(self, address: int) -> tuple[int, int, str, str] | None:
         if address not in self._raw:
@@ -79,7 +61,7 @@ class Code:
             found: list[Instruction] = []
             address = start
             while len(found) < 256 and (raw := self._instruction(address)):
-                ops = self._lifter.lift(*raw)
+                ops = self.lifter.lift(*raw)
                 found.append(Instruction(address, address + raw[1], ops))
                 address += raw[1]
                 if ops and isinstance(ops[-1], ir.CONTROL):
@@ -119,6 +101,9 @@ class Code:
         return Callee(address, name, self.program.in_libc(address))
 
     def _through_stub(self, address: int) -> Callee | None:
+        function = self.program.function_at(address)
+        if function and function.start == address and function.end - address > _STUB_SIZE and not self._in_plt(address):
+            return None
         block = self.block(address)
         if not 0 < len(block) <= _STUB_LENGTH or not block[-1].ops or not isinstance(block[-1].ops[-1], ir.Jump):
             return None
@@ -132,9 +117,13 @@ class Code:
         if isinstance(target, int) or target.op != "load" or not isinstance(target.a, int):
             return None
         module = self.program.module_at(address)
-        if module and module.is_static and module.in_plt(address):
+        if module and module.is_static and self._in_plt(address):
             return self._direct(self.program.memory.pointer(target.a) or 0)  # picked for this processor at start-up
         return self._import(target.a)
+
+    def _in_plt(self, address: int) -> bool:
+        module = self.program.module_at(address)
+        return bool(module and module.in_plt(address))
 
     def is_library(self, frame: Frame) -> bool:
         """Whether a frame is known by its name rather than by its code."""
@@ -147,7 +136,7 @@ class Code:
         """The call that returns to pc, if there is one."""
         for size in (5, 6, 4, 2, 3, 7):
             raw = next(iter(self._decode(self.program.memory.read(pc - size, size) or b"\xff", pc - size)), None)
-            ops = self._lifter.lift(*raw) if raw and raw[1] == size else ()
+            ops = self.lifter.lift(*raw) if raw and raw[1] == size else ()
             if ops and isinstance(ops[-1], ir.Call):
                 return ops[-1]
         return None
@@ -204,45 +193,25 @@ class Code:
 
     def fixed_callee(self, target: ir.Expression) -> Callee | None:
         """What an instruction calls whatever the registers hold."""
-        return self.callee(State().value(target, 0))
+        return self.callee(target if isinstance(target, int) else State().value(target, 0))
 
-    def profile(self, address: int, depth: int = 0) -> Profile:
-        """A quick look at a function, to decide whether following a call to it is worth the time."""
-        known, searched_at = self._profiles.get(address, (None, 0))
-        # A search that was cut off by depth is worth repeating from nearer.
-        if known is None or (known.cost == COSTLY and not known.locks and depth < searched_at - 1):
-            function = self.program.function_at(address)
-            size = function.end - address if function else COSTLY
-            if size > (_WRAPPER_SIZE if depth else _MAX_SCANNED) or depth > _WRAPPER_DEPTH:
-                return _UNSEARCHED
-            self._profiles[address] = _UNSEARCHED, 0  # what a recursive call sees
-            known = self._scan(address, address + size, depth)
-            self._profiles[address] = known, depth
-        return known
+    def cases(self, target: terms.Value, pc: int) -> list[int]:
+        """The targets of a jump through a switch statement's table."""
+        loads = terms.loads_in(target)
+        if len(loads) != 1 or not isinstance(loads[0].b, int):
+            return []
+        (index, table), size = terms.split(loads[0].a), loads[0].b
+        found = set()
+        for slot in range(table, table + size * (_MAX_CASES if index else 1), size):
+            entry = self.program.memory.integer(slot, size)
+            case = None if entry is None else terms.evaluate(target, {loads[0]: entry})
+            if case is None or self.entry_of(case) != self.entry_of(pc) or case == self.entry_of(pc):
+                break
+            found.add(case)
+        return sorted(found)
 
-    def _scan(self, start: int, end: int, depth: int) -> Profile:
-        locks = returns = opaque = False
-        cost, address = 0, start
-        while address < end:
-            raw = self._instruction(address)
-            if not raw:
-                return _UNSEARCHED._replace(locks=locks)
-            address, cost = address + raw[1], cost + 1
-            locks = locks or (self.atomics and self._lifter.is_atomic(raw[2]))
-            op = (self._lifter.lift(*raw) or [None])[-1] if self._lifter.is_control(raw[2]) else None
-            if not isinstance(op, (ir.Call, ir.Jump, ir.Branch)):
-                returns = returns or isinstance(op, ir.Exit)
-                continue
-            if isinstance(op.target, int) and start <= op.target < end and not isinstance(op, ir.Call):
-                continue
-            returns = returns or not isinstance(op, ir.Call)
-            callee = self.fixed_callee(op.target)
-            if callee is None:
-                opaque = True
-            elif callee.name in calls.EFFECTS:
-                locks = locks or calls.EFFECTS[callee.name].action in ("acquire", "release")
-            elif callee.address and not callee.in_libc and not calls.is_known(callee.name):
-                below = self.profile(callee.address, depth + 1)
-                if below.returns:
-                    locks, cost, opaque = locks or below.locks, cost + below.cost, opaque or below.opaque
-        return Profile(locks, min(cost, COSTLY), returns, opaque)
+    def looked_up(self, name: terms.Value) -> int | None:
+        """What dlsym gave for a constant name, if only one object defines it."""
+        text = string_at(self.program.memory.read_some(name, 256), 0) if isinstance(name, int) else ""
+        found = [symbol.address for module in self.program.modules() if text and (symbol := module.symbol(text))]
+        return found[0] if len(found) == 1 else None

@@ -38,7 +38,7 @@ def caller_of(code: Code, frame: Frame) -> Registers | None:
 
 
 def _returned(code: Code, state: State) -> Registers | None:
-    """The registers after a return, unless it leads nowhere sensible: the path ran on past a call that never returns."""
+    """The registers after a return. None if it leads nowhere: the path ran on past a call that never returns."""
     arch, load = code.program.arch, code.program.memory.integer
     values = {name: evaluate(state.value(name, 0), {}, load) for name in (*arch.callee_saved, arch.sp)}
     sp = values[arch.sp]

@@ -10,16 +10,19 @@ from typing import TYPE_CHECKING
 from gdbdl.binary.program import Program
 from gdbdl.binary.stacks import Stacks
 from gdbdl.binary.unwind import Backtrace, Frame
+from gdbdl.holders import calls
 from gdbdl.holders.findings import LockSet, Rehearsal
 from gdbdl.locks.scene import Watch
 from gdbdl.target.snapshot import Registers
 
 if TYPE_CHECKING:
-    from gdbdl.holders.code import Code
+    from gdbdl.holders.code import Callee, Code
+    from gdbdl.holders.profiles import Profiles
 
-# Steps bound each thread. This bounds a process that has thousands of different ones, and counts processor time so
-# that a busy machine gives the same answer.
+# Steps bound each thread. This bounds a process that has many different ones, and counts processor time so that a
+# busy machine gives the same answer.
 BUDGET_SECONDS = 5.0
+WHOLE_STACK = 64  # frames
 
 
 class Inspector:
@@ -28,19 +31,29 @@ class Inspector:
         self.stacks = Stacks(program, self._caller_from_code)
         self.notes: list[str] = []
         self.inside_libc = False
-        self._lock_sets: dict[int, tuple[object, LockSet]] = {}
+        self._lock_sets: dict[int, tuple[object, int, LockSet]] = {}
+        self._profiles: Profiles | None = None
         self.can_rehearse = True
+        self._seconds = BUDGET_SECONDS
+        self._deadline: float | None = None  # set when it is first needed
+        self._out_of_time = f"The search for holders stopped after {BUDGET_SECONDS:.0f} s, so some are not known."
 
-    @cached_property
-    def _deadline(self) -> float:
-        return time.process_time() + BUDGET_SECONDS
+    def turn_to_details(self, seconds: float) -> None:
+        """The verdict is settled. What is looked for from now on is not worth a long wait."""
+        self._seconds, self._deadline = seconds, None
+        self._out_of_time = "Time ran out for finding where some locks were taken. --all allows more."
+
+    @property
+    def deadline(self) -> float:
+        self._deadline = self._deadline or time.process_time() + self._seconds
+        return self._deadline
 
     @property
     def exhausted(self) -> bool:
-        note = f"The search for holders stopped after {BUDGET_SECONDS:.0f} s, so some are not known."
-        if time.process_time() > self._deadline and note not in self.notes:
-            self.notes.append(note)
-        return note in self.notes
+        is_over = time.process_time() > self.deadline
+        if is_over and self._out_of_time not in self.notes:
+            self.notes.append(self._out_of_time)
+        return is_over
 
     @cached_property
     def code(self) -> Code | None:
@@ -66,28 +79,46 @@ class Inspector:
 
         return caller_of(self.code, frame)
 
-    def lock_set(self, tid: int, trace: Backtrace, awaited: int | None) -> LockSet:
-        asked = (id(trace), awaited, self.inside_libc, self.code and self.code.atomics)
-        if self._lock_sets.get(tid, (None,))[0] != asked:
-            if not self.code or self.exhausted:
-                return LockSet()
-            from gdbdl.holders.locksets import lock_set
+    def lock_set(self, tid: int, trace: Backtrace, awaited: int | None, window: int = WHOLE_STACK) -> LockSet:
+        """Of at least the `window` innermost frames of the user's. Out of time, it is the last that was found."""
+        if not self.code:
+            return LockSet()
+        from gdbdl.holders.locksets import lock_set
+        from gdbdl.holders.profiles import Profiles
 
-            self._lock_sets[tid] = asked, lock_set(self.code, trace, awaited, self._deadline, self.inside_libc)
-        return self._lock_sets[tid][1]
+        asked = (id(trace), awaited, self.inside_libc, self.code.atomics)
+        was_asked, had_window, found = self._lock_sets.get(tid, (None, 0, LockSet()))
+        if (was_asked == asked and (had_window >= window or found.complete)) or self.exhausted:
+            return found
+        self._profiles = self._profiles or Profiles(self.code)
+        fresh = lock_set(self._profiles, trace, awaited, self.deadline, self.inside_libc, window)
+        if was_asked and self.exhausted:
+            return found
+        self._lock_sets[tid] = asked, window, fresh
+        return fresh
 
     def entry(self, tid: int) -> tuple[str, int | None]:
         """The library function that the user's code called, and its first argument."""
-        found = self.lock_set(tid, self.stacks.trace(tid), None)
+        found = self.lock_set(tid, self.stacks.trace(tid), None, window=1)
+        if found.argument is None and "lock" in found.called:
+            found = self.lock_set(tid, self.stacks.trace(tid), None)
         if found.argument is None and "lock" in found.called:
             found = self.lock_set(tid, self.stacks.trace(tid, exact=True), None)
         return found.called, found.argument
 
+    def calls_library(self, frame: Frame) -> bool:
+        """Whether a frame's callee is plainly a library's function, with no tail call of the user's in between."""
+        callee = self._callee(frame)
+        return bool(callee and (callee.in_libc or calls.is_known(callee.name)))
+
     def called_by(self, frame: Frame) -> str:
         """The library function that a frame called, which a tail call may have taken off the stack."""
-        call = self.code.call_before(frame.pc) if self.code and not frame.interrupted else None
-        callee = self.code.fixed_callee(call.target) if self.code and call else None
+        callee = self._callee(frame)
         return callee.name if callee else ""
+
+    def _callee(self, frame: Frame) -> Callee | None:
+        call = self.code.call_before(frame.pc) if self.code and not frame.interrupted else None
+        return self.code.fixed_callee(call.target) if self.code and call else None
 
     def rehearse(self, trace: Backtrace, awaited: int | None, watched: Mapping[int, Watch]) -> Rehearsal | None:
         self.can_rehearse = self.can_rehearse and self.code is not None
@@ -96,7 +127,7 @@ class Inspector:
         from gdbdl.holders.rehearsal import rehearse
 
         try:
-            return rehearse(self.code, trace.frames, awaited, watched, self._deadline)
+            return rehearse(self.code, trace.frames, awaited, watched, self.deadline)
         except ImportError:
             self.can_rehearse = False
             self.notes.append(

@@ -12,8 +12,7 @@ An expression is a constant, a register's name, or one of these tuples. Values a
 A register whose name starts with "tmp" is scratch. A lifter is a module with these names:
 
     CAPSTONE                the names of Capstone's architecture and mode constants
-    is_control(mnemonic)    whether it can branch, call or return
-    is_atomic(mnemonic)     whether it can lift to a CompareAndSwap
+    skim(data, address) -> Skim
     lift(address, size, mnemonic, operands) -> tuple[Op, ...]
 
 An instruction that a lifter does not model must set whatever it writes to UNKNOWN. A control operation comes last.
@@ -76,6 +75,15 @@ class Exit(NamedTuple):
     """Leave the function: a return, with popping its address implied, or a trap."""
 
     returns: bool
+
+
+class Skim(NamedTuple):
+    """What a function's bytes seem to hold, without decoding them. Some of it may not be there."""
+
+    targets: set[tuple[Expression, bool]]  # of calls and jumps out of it, each with whether it is a call
+    returns: bool
+    indirect: bool  # it calls or jumps through a register
+    swaps: bool  # it has a CompareAndSwap
 
 
 Op = Union[Set, Store, Compare, CompareAndSwap, Branch, Jump, Call, Exit]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import struct
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -18,6 +19,7 @@ from gdbdl.holders.ir import (
     Jump,
     Op,
     Set,
+    Skim,
     Store,
     mask,
 )
@@ -46,12 +48,17 @@ _SETS_FLAGS = re.compile(r"fc?cmpe?|(ad|sb|ng)cs|msr|while\w+|ptest|cmp\w+|\w*ma
 _FORGET_FLAGS = Compare(UNKNOWN, 0, 8)
 
 
-def is_control(mnemonic: str) -> bool:
-    return bool(_CONTROL.fullmatch(mnemonic))
-
-
-def is_atomic(mnemonic: str) -> bool:
-    return bool(_SWAP.fullmatch(mnemonic))
+def skim(data: bytes, address: int) -> Skim:
+    words = struct.unpack_from(f"<{len(data) // 4}I", data)
+    targets: set[tuple[Expression, bool]] = set()
+    for index, word in enumerate(words):
+        if word >> 26 & 31 == 5:  # b and bl
+            inside = 4 * (index + (word & 0x1FFFFFF) - (word & 0x2000000))
+            if not 0 <= inside < len(data):
+                targets.add((address + inside & MASK, bool(word >> 31)))
+    by_register = {word >> 21 & 3 for word in words if word >> 25 == 0x6B}  # br, blr and ret are 0, 1 and 2
+    swaps = any(word & 0x3FA07C00 == 0x08A07C00 for word in words)
+    return Skim(targets, 2 in by_register, bool(by_register & {0, 1}), swaps)
 
 
 def lift(address: int, size: int, mnemonic: str, operands: str) -> tuple[Op, ...]:
@@ -65,7 +72,7 @@ def _lift(name: str, text: str) -> tuple[Op, ...]:
         return ()
     if name in ("brk", "udf", "hlt"):
         return (Exit(returns=False),)
-    if is_control(name):
+    if _CONTROL.fullmatch(name):
         return (_control(name, operands),)
     if name == "svc":
         return (Set("x0", UNKNOWN),)

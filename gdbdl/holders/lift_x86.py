@@ -18,6 +18,7 @@ from gdbdl.holders.ir import (
     Jump,
     Op,
     Set,
+    Skim,
     Store,
     mask,
 )
@@ -63,14 +64,25 @@ _IMPLICIT = {  # the registers that an instruction writes without naming them
     "cpuid": ("rax", "rbx", "rcx", "rdx"),
 }
 _FORGET_FLAGS = Compare(UNKNOWN, 0, 8)
+# call, jmp and jcc with a 32-bit offset, call and jmp through a slot, and a short jmp. The offset is only looked at,
+# since the opcode may be a part of another instruction, and the real one may start among the next bytes.
+_TRANSFER = re.compile(rb"(?:[\xe8\xe9]|\x0f[\x80-\x8f]|\xff[\x15\x25])(?=(....))|\xeb(?=(.))", re.DOTALL)
+# Opcode ff /2 and /4. Left out are the forms that a negative offset and the next instruction often spell.
+_INDIRECT = re.compile(
+    rb"\xff[\x10-\x14\x16\x17\x20-\x24\x26\x27\x50-\x57\x60-\x63\x91-\x97\xa0-\xa7\xd0-\xd7\xe0-\xe7]|[^\xff]\xff\x90"
+)
+_SWAP = re.compile(rb"\xf0[\x40-\x4f]?\x0f[\xb0\xb1]")  # lock cmpxchg
 
 
-def is_control(mnemonic: str) -> bool:
-    return mnemonic[0] == "j" or mnemonic.endswith(("call", "ret", "jmp"))
-
-
-def is_atomic(mnemonic: str) -> bool:
-    return mnemonic == "lock cmpxchg"
+def skim(data: bytes, address: int) -> Skim:
+    targets: set[tuple[Expression, bool]] = set()
+    for match in _TRANSFER.finditer(data):
+        group = match.lastindex or 0
+        inside = match.end(group) + int.from_bytes(match[group], "little", signed=True)
+        if not 0 <= inside < len(data):
+            target = address + inside & MASK
+            targets.add((("load", target, 8) if match[0][0] == 0xFF else target, match[0] in (b"\xe8", b"\xff\x15")))
+    return Skim(targets, b"\xc3" in data, bool(_INDIRECT.search(data)), bool(_SWAP.search(data)))
 
 
 def lift(address: int, size: int, mnemonic: str, operands: str) -> tuple[Op, ...]:

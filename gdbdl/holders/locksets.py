@@ -6,20 +6,23 @@ the thread really has then rule out the paths that it did not take, and give the
 
 from __future__ import annotations
 
-from collections import Counter
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from gdbdl.binary.unwind import Backtrace, Frame
 from gdbdl.holders import calls
-from gdbdl.holders.code import Code
-from gdbdl.holders.findings import Grade, LockSet, Open
-from gdbdl.holders.paths import Arrival, Explorer, Goal
+from gdbdl.holders.findings import LockSet, Open
+from gdbdl.holders.grading import agree, open_locks
+from gdbdl.holders.paths import FRAME_STEPS, Arrival, Explorer, Goal
+from gdbdl.holders.profiles import Profiles
 from gdbdl.holders.state import Acquisition, State, merge
-from gdbdl.holders.terms import Term, Value, combine, evaluate, learn, weight
+from gdbdl.holders.terms import Term, Value, evaluate, learn, weight
 from gdbdl.model import Mode
 
 _MAX_FRAMES = 64  # the innermost ones
+_COSTLY_STEPS = 1500  # a frame that takes more is not walked twice where that can be helped
+_HUGE = 16 << 10  # bytes of a function
 _BELOW_SP = 1 << 16  # how far under the stack pointer earlier calls may have reached
 
 
@@ -29,11 +32,18 @@ class _Candidate(NamedTuple):
     doubt: int  # disagreements with memory, which may have changed since
 
 
-def lock_set(code: Code, trace: Backtrace, awaited: int | None, deadline: float, inside_libc: bool = False) -> LockSet:
-    """`awaited` is the object that the thread sleeps on. `inside_libc` follows the C library's frames as well."""
-    arch = code.program.arch
+def lock_set(
+    profiles: Profiles, trace: Backtrace, awaited: int | None, deadline: float, inside_libc: bool, window: int
+) -> LockSet:
+    """`awaited` is the object that the thread sleeps on. `inside_libc` follows the C library's frames as well.
+
+    Only the innermost frames are walked: as many as have `window` followed ones among them.
+    """
+    code, arch = profiles.code, profiles.code.program.arch
     frames = trace.frames[:_MAX_FRAMES]
     followed = [not frame.is_signal and (inside_libc or not code.is_library(frame)) for frame in frames]
+    end = next(iter([index for index, is_followed in enumerate(followed) if is_followed][window:]), len(frames))
+    frames, followed = frames[:end], followed[:end]
     if not any(followed):
         return LockSet(complete=trace.complete, blind=False)
     innermost = followed.index(True)
@@ -41,10 +51,10 @@ def lock_set(code: Code, trace: Backtrace, awaited: int | None, deadline: float,
     if outermost < len(frames) and outermost >= len(trace.frames) - 2:
         followed[outermost] = True  # start_thread, which has the thread's argument
     pointers = [frame.registers[arch.sp] for frame in frames]
-    walk = _Walk(code, frames, range(min(pointers) - _BELOW_SP, max(pointers) + 4096), deadline, inside_libc)
+    walk = _Walk(profiles, frames, range(min(pointers) - _BELOW_SP, max(pointers) + 4096), deadline, inside_libc)
     for index in reversed(range(innermost, len(frames))):
         if followed[index]:
-            walk.through(index, keep_locks=index != outermost)
+            walk.through(index, keep_locks=index != outermost, may_skip=index != innermost)
             if index and not followed[index - 1] and not frames[index].interrupted:
                 walk.into_library(index, awaited if index == innermost else None, is_last=index == innermost)
         else:
@@ -53,10 +63,13 @@ def lock_set(code: Code, trace: Backtrace, awaited: int | None, deadline: float,
 
 
 class _Walk:
-    def __init__(self, code: Code, frames: Sequence[Frame], stack: range, deadline: float, inside_libc: bool) -> None:
+    def __init__(
+        self, profiles: Profiles, frames: Sequence[Frame], stack: range, deadline: float, inside_libc: bool
+    ) -> None:
+        code = profiles.code
         self._code, self._arch, self._frames, self._stack = code, code.program.arch, frames, stack
-        self._load = code.program.memory.integer
-        self._explorer = Explorer(code, stack, deadline, inside_libc)
+        self._profiles, self._deadline, self._load = profiles, deadline, code.program.memory.integer
+        self._explorer = Explorer(profiles, stack, deadline, inside_libc)
         self._candidates = [_Candidate(Arrival(State(), None, ()), 0, 0)]
         self._callers: tuple[int, ...] = ()
         self._tail_calls: tuple[int, ...] = ()
@@ -83,25 +96,20 @@ class _Walk:
         self._candidates = [c._replace(arrival=c.arrival._replace(target=None)) for c in self._candidates]
         self._callers = (self._frames[index].inside, *self._callers)
 
-    def through(self, index: int, keep_locks: bool) -> None:
-        frame, arch = self._frames[index], self._arch
-        entry = self._code.entry_of(frame.inside)
-        found: list[_Candidate] = []
-        if entry and frame.cfa:
-            states = self._entering(frame.cfa - (0 if arch.link else arch.word))
-            called = self._called()
-            if called and called != entry:  # by way of a tail call
-                found = self._explore(called, states, frame, Goal(frame.inside))
-                if not found:
-                    self._explorer.blind = True
-                    for state in states:
-                        state.registers = {arch.sp: state.registers[arch.sp]}
-                        state.shaken |= frozenset(state.held)
-            goal = Goal(frame.inside, self._code.leading_to(entry, frame.inside))
-            found = found or self._explore(entry, states, frame, goal)
-            if not found:  # the thread did get here, so something that was assumed on the way is wrong
-                found = self._explore(entry, states, frame, goal._replace(any_path=True))
-                self._explorer.partial = self._explorer.partial or bool(found)
+    def through(self, index: int, keep_locks: bool, may_skip: bool) -> None:
+        frame, profiles, explorer = self._frames[index], self._profiles, self._explorer
+        is_empty_handed = not any(candidate.arrival.state.held for candidate in self._candidates)
+        if may_skip and is_empty_handed and frame.inside in profiles.empty_handed:
+            explorer.blind = True
+            self.past(index)
+            return
+        start = explorer.steps
+        found = self._reach(frame) if frame.inside not in profiles.out_of_reach else []
+        if explorer.steps - start > _COSTLY_STEPS and time.process_time() < self._deadline:
+            if not found:
+                profiles.out_of_reach.add(frame.inside)
+            elif is_empty_handed and not explorer.partial and not any(c.arrival.state.held for c in found):
+                profiles.empty_handed.update([frame.inside] if not self._types else [])
         if not found:
             self._lost = self._lost or (keep_locks and not self._code.program.in_libc(frame.inside) and bool(frame.cfa))
             for candidate in self._candidates:
@@ -113,6 +121,30 @@ class _Walk:
         self._callers = (frame.inside, *(jumps.pop() if len(jumps) == 1 else ()), *self._callers)
         for candidate in found if not keep_locks else ():
             candidate.arrival.state.held = ()
+
+    def _reach(self, frame: Frame) -> list[_Candidate]:
+        """The paths from the start of a frame's function to its pc."""
+        arch, explorer = self._arch, self._explorer
+        entry, function = self._code.entry_of(frame.inside), self._code.program.function_at(frame.inside)
+        if not (entry and function and frame.cfa):
+            return []
+        states, called = self._entering(frame.cfa - (0 if arch.link else arch.word)), self._called()
+        if called and called != entry:  # by way of a tail call
+            if found := self._explore(called, states, frame, Goal(frame.inside)):
+                return found
+            explorer.blind = True
+            for state in states:
+                state.registers = {arch.sp: state.registers[arch.sp]}
+                state.shaken |= frozenset(state.held)
+        goal, start = Goal(frame.inside, self._code.leading_to(entry, frame.inside)), explorer.steps
+        if goal.leading is None and function.end - function.start > _HUGE:
+            return []
+        found = self._explore(entry, states, frame, goal)
+        if not found and explorer.steps - start < FRAME_STEPS:
+            # The thread did get here, so something that was assumed on the way is wrong.
+            found = self._explore(entry, states, frame, goal._replace(any_path=True))
+            explorer.partial = explorer.partial or bool(found)
+        return found
 
     def _called(self) -> int | None:
         """The function that the last frame called, if it is the same on every path."""
@@ -127,10 +159,11 @@ class _Walk:
 
     def _explore(self, entry: int, states: list[State], frame: Frame, goal: Goal) -> list[_Candidate]:
         explorer = self._explorer
-        explorer.unresolved, blind = [], explorer.blind
+        explorer.unresolved, blind, start = [], explorer.blind, explorer.steps
         found = self._fit(explorer.reach(entry, states, self._callers, goal), frame)
         known = found[0].arrival.state.known if found else {}
-        if any(evaluate(pointer, known, self._load) for pointer in explorer.unresolved):
+        is_cheap = explorer.steps - start < FRAME_STEPS // 3
+        if is_cheap and any(evaluate(pointer, known, self._load) for pointer in explorer.unresolved):
             # The frame's own registers have shown where its function pointers lead.
             explorer.hints, explorer.blind = {**explorer.hints, **known}, blind
             found = self._fit(explorer.reach(entry, states, self._callers, goal), frame) or found
@@ -221,7 +254,7 @@ class _Walk:
     def result(self, unwound: bool) -> LockSet:
         explorer = self._explorer
         surest = _surest(self._candidates)
-        opens = [self._resolve(candidate.arrival.state) for candidate in self._candidates]
+        opens = [open_locks(candidate.arrival.state, self._load) for candidate in self._candidates]
         likely = [found for found, candidate in zip(opens, self._candidates) if any(candidate is c for c in surest)]
         known = surest[0].arrival.state.known
         leaks = {
@@ -229,7 +262,7 @@ class _Walk:
             for taken in explorer.leaks
         }
         return LockSet(
-            tuple(_agree(opens, likely, explorer.partial)),
+            tuple(agree(opens, likely, explorer.partial)),
             tuple(sorted(leaks, key=lambda leak: leak.path)),
             unwound and not explorer.partial and not self._lost,
             explorer.blind,
@@ -238,34 +271,6 @@ class _Walk:
             self._argument,
             frozenset(self._types),
         )
-
-    def _address(self, value: Value, state: State) -> int | None:
-        """A lock's address. A pointer that led to it is read as it is now, unless the thread has since changed it."""
-        exact = evaluate(value, state.known)
-        if exact is not None:
-            return exact
-        written = {
-            evaluate(combine("add", base or 0, offset), state.known, self._load) for base, offset in state.stores
-        }
-        return evaluate(value, state.known, lambda at, size: None if at in written else self._load(at, size))
-
-    def _resolve(self, state: State) -> list[Open]:
-        """One path's open acquisitions, by real address."""
-        found: list[Open] = []
-        for taken in state.held:
-            address = self._address(taken.address, state)
-            if taken.status == "held":
-                grade: Grade = "likely" if taken in state.shaken else "certain"
-                found.append(Open(address, taken.type, taken.mode, grade, 1, taken.path))
-            elif taken.status == "released":
-                same = [i for i, other in enumerate(found) if address is not None and other.address == address]
-                if same:
-                    del found[same[-1]]
-                    continue
-                for index, other in enumerate(found):
-                    if other.type == taken.type and None in (address, other.address):
-                        found[index] = other._replace(grade="possible")
-        return found
 
 
 def _best(candidates: list[_Candidate]) -> list[_Candidate]:
@@ -276,29 +281,3 @@ def _best(candidates: list[_Candidate]) -> list[_Candidate]:
 def _surest(candidates: list[_Candidate]) -> list[_Candidate]:
     least = min(candidate.doubt for candidate in candidates)
     return [candidate for candidate in candidates if candidate.doubt == least]
-
-
-def _agree(paths: list[list[Open]], likely: list[list[Open]], partial: bool) -> list[Open]:
-    """Grade each lock by how many of the paths hold it."""
-
-    def key(found: Open) -> tuple[object, ...]:
-        return found.address or found.path, found.type, found.mode
-
-    def fewest(among: list[list[Open]], wanted: Open, grades: tuple[Grade, ...]) -> int:
-        return min(Counter(key(found) for found in path if found.grade in grades)[key(wanted)] for path in among)
-
-    agreed = []
-    for found in {key(found): found for path in paths for found in path}.values():
-        certain = 0 if partial else fewest(paths, found, ("certain",))
-        depth = fewest(likely, found, ("certain", "likely"))
-        grade: Grade = "certain" if certain == depth > 0 else "likely" if depth else "possible"
-        firsts = {next((o.path for o in path if key(o) == key(found)), ()) for path in (likely if depth else paths)}
-        agreed.append(found._replace(grade=grade, depth=depth or 1, path=_common_start(firsts - {()})))
-    return agreed
-
-
-def _common_start(paths: set[tuple[int, ...]]) -> tuple[int, ...]:
-    """The innermost frames that all the paths share."""
-    columns = list(zip(*paths))
-    shared = next((index for index, column in enumerate(columns) if len(set(column)) > 1), len(columns))
-    return tuple(column[0] for column in columns[:shared])

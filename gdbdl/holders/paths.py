@@ -12,19 +12,18 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from gdbdl.binary.elf import string_at
 from gdbdl.holders import calls, ir
-from gdbdl.holders.code import Callee, Code, Instruction
+from gdbdl.holders.code import Callee, Instruction
+from gdbdl.holders.profiles import Profiles
 from gdbdl.holders.state import Acquisition, State, merge, symbol
-from gdbdl.holders.terms import Known, Term, Value, combine, evaluate, loads_in, split
+from gdbdl.holders.terms import Known, Term, Value, combine, evaluate
 
-_FRAME_STEPS = 12_000  # instructions for one frame of the stack, its callees included
+FRAME_STEPS = 12_000  # instructions for one frame of the stack, its callees included
 _CALL_STEPS = 4_000  # for one call that it makes
 _LOCK_SETS = 24  # at one point in the code
 _VISITS = 8  # of one point with one lock set
 _CALL_DEPTH = 16
 _ACCESSOR_COST = 400  # instructions; at -O0 a smart pointer's are a dozen calls deep
-_CASES = 512
 
 
 Point = tuple[int, tuple[Acquisition, ...], tuple[int, ...]]  # a block, the locks held, the tail calls made
@@ -57,13 +56,12 @@ class _Edge(NamedTuple):
 class Explorer:
     """Explores the frames of one thread."""
 
-    def __init__(self, code: Code, stack: range, deadline: float, inside_libc: bool) -> None:
-        self._code, self._arch, self._stack = code, code.program.arch, stack
+    def __init__(self, profiles: Profiles, stack: range, deadline: float, inside_libc: bool) -> None:
+        self._profiles, self._code, self._arch, self._stack = profiles, profiles.code, profiles.code.program.arch, stack
         self._deadline, self._inside_libc = deadline, inside_libc
         self._kept = (*self._arch.callee_saved, self._arch.sp, self._arch.thread_pointer)
-        self._steps = self._limit = 0
+        self.steps = self._limit = 0
         self._released: list[Acquisition] = []
-        self._balanced: set[int] = set()  # costly callees that were seen to leave the locks as they found them
         self.hints: Known = {}  # real values, for following calls through pointers
         self.unresolved: list[Value] = []  # the pointers that were not followed
         self.leaks: list[Acquisition] = []  # released on one way out of a function and not on another
@@ -71,13 +69,19 @@ class Explorer:
         self.blind = False  # some code that may touch locks was stepped over
 
     def reach(self, entry: int, states: Sequence[State], callers: tuple[int, ...], goal: Goal) -> list[Arrival]:
-        self._limit = self._steps + _FRAME_STEPS
+        self._limit = self.steps + FRAME_STEPS
         arrivals: dict[object, Arrival] = {}
         try:
             self._run(entry, states, callers, goal, arrivals, 0)
         except OutOfSteps:
             self.partial = True
         return list(arrivals.values())
+
+    def _spend(self, steps: int) -> None:
+        looks_at_clock = self.steps // 256 != (self.steps + steps) // 256
+        self.steps += steps
+        if self.steps > self._limit or (looks_at_clock and time.process_time() > self._deadline):
+            raise OutOfSteps
 
     def _run(
         self,
@@ -95,6 +99,7 @@ class Explorer:
         visits: dict[Point, int] = {}
         lock_sets: dict[int, int] = {}
         queue: list[tuple[int, int, Point]] = []
+        queued: set[Point] = set()
         exits: dict[object, State] = {}
 
         def send(source: object, edge: _Edge) -> None:
@@ -107,7 +112,9 @@ class Explorer:
                     self.partial = True
                     return
             incoming.setdefault(point, {})[source] = edge.state
-            heapq.heappush(queue, (edge.target, next(order), point))
+            if point not in queued:
+                queued.add(point)
+                heapq.heappush(queue, (edge.target, next(order), point))
 
         order = itertools.count()
         for index, state in enumerate(states):
@@ -116,8 +123,12 @@ class Explorer:
             point = heapq.heappop(queue)[2]
             address, _, jumps = point
             place = hash((point, callers))
+            queued.remove(point)
+            if visits.get(point, 0) >= _VISITS:
+                continue
+            self._spend(len(incoming[point]))
             state = merge(list(incoming[point].values()), place)
-            if (point in current and current[point].same(state)) or visits.get(point, 0) >= _VISITS:
+            if point in current and current[point].same(state):
                 continue
             current[point], visits[point] = state.copy(), visits.get(point, 0) + 1
             results = self._block(address, state, jumps, callers, place, goal, depth)
@@ -146,9 +157,7 @@ class Explorer:
     ) -> Iterator[Arrival | State | _Edge]:
         """Where a block leads: to the goal, out of the function, or to another block."""
         block = self._code.block(start)
-        self._steps += len(block) + 2
-        if self._steps > self._limit or time.process_time() > self._deadline:
-            raise OutOfSteps
+        self._spend(len(block) + 1)
         wanted = goal.address if goal and goal.address else -1
         for instruction in block:
             here = place + instruction.address
@@ -221,7 +230,7 @@ class Explorer:
                 yield from (_Edge(at.end, after, jumps) for after in self._call(target, state, path, place, depth))
         elif isinstance(target, int) and code.entry_of(target) == code.entry_of(at.address):
             yield _Edge(target, state, jumps)
-        elif cases := self._cases(target, at.address):
+        elif cases := code.cases(target, at.address):
             yield from (_Edge(case, state, jumps) for case in cases)
         else:  # a tail call
             callee = self._resolve(target, state)
@@ -231,21 +240,6 @@ class Explorer:
                 yield Arrival(state, target, (at.end - 1, *jumps))
             elif not goal:
                 yield from self._call(target, state, path, place, depth, tail=True)
-
-    def _cases(self, target: Value, pc: int) -> list[int]:
-        """The targets of a jump through a switch statement's table."""
-        loads = loads_in(target)
-        if len(loads) != 1 or not isinstance(loads[0].b, int):
-            return []
-        code, (index, table), size = self._code, split(loads[0].a), loads[0].b
-        found = set()
-        for slot in range(table, table + size * (_CASES if index else 1), size):
-            entry = code.program.memory.integer(slot, size)
-            case = None if entry is None else evaluate(target, {loads[0]: entry})
-            if case is None or code.entry_of(case) != code.entry_of(pc) or case == code.entry_of(pc):
-                break
-            found.add(case)
-        return sorted(found)
 
     def _resolve(self, target: Value, state: State) -> Callee | None:
         callee = self._code.callee(target)
@@ -276,30 +270,25 @@ class Explorer:
             return []
         if callee.name in calls.ALLOCATORS or callee.name in calls.DEALLOCATORS:
             return [self._returning(state, Term("allocation", place, 0))]
-        if callee.name == "dlsym" and (found := self._looked_up(state.value(self._arch.arguments[1], place))):
+        if callee.name == "dlsym" and (found := self._code.looked_up(state.value(self._arch.arguments[1], place))):
             return [self._returning(state, found)]
-        if callee.address is None or callee.in_libc or callee.address in self._balanced:
+        if callee.address is None or callee.in_libc or callee.address in self._profiles.balanced:
             return [self._step_over(state, place)]
-        profile = self._code.profile(callee.address)
+        profile = self._profiles.of(callee.address)
         if not profile.returns:
             return []
-        if (profile.locks or profile.cost <= _ACCESSOR_COST) and depth < _CALL_DEPTH and path[0] not in path[1:]:
+        is_accessor = profile.cost is not None and profile.cost <= _ACCESSOR_COST
+        is_worth = (profile.locks or is_accessor) and callee.address not in self._profiles.endless
+        if is_worth and depth < _CALL_DEPTH and path[0] not in path[1:]:
             outcomes = self._follow(callee.address, state, path, depth, tail)
             if outcomes is not None:
                 return outcomes
         unseen = profile.locks or profile.opaque
         return [self._step_blindly(state, place) if unseen else self._step_over(state, place)]
 
-    def _looked_up(self, name: Value) -> int | None:
-        """What dlsym gave for a constant name, if only one object defines it."""
-        program = self._code.program
-        text = string_at(program.memory.read_some(name, 256), 0) if isinstance(name, int) else ""
-        found = [symbol.address for module in program.modules() if text and (symbol := module.symbol(text))]
-        return found[0] if len(found) == 1 else None
-
     def _follow(self, entry: int, state: State, path: tuple[int, ...], depth: int, tail: bool) -> list[State] | None:
         """None if the callee takes too long, and has to be stepped over after all."""
-        arch, limit, start, partial = self._arch, self._limit, self._steps, self.partial
+        arch, limit, start, partial = self._arch, self._limit, self.steps, self.partial
         if depth == 0:  # leave the frame enough steps to reach its goal
             self._limit = start + min(_CALL_STEPS, max((limit - start) // 2, 100))
         entering, earlier = state.copy(), len(self._released)
@@ -311,6 +300,7 @@ class Explorer:
             if depth or time.process_time() > self._deadline:
                 raise
             self.partial = partial
+            self._profiles.endless.update([entry] if self.steps - start >= _CALL_STEPS else [])
             return None
         finally:
             self._limit = limit
@@ -322,8 +312,8 @@ class Explorer:
                     del outcome.stores[key]
             kept = (taken for taken in outcome.held if taken not in state.held)
             self.leaks += [taken for taken in kept if taken in self._released[earlier:]]
-        if self._steps - start > _ACCESSOR_COST and outcomes and not state.held and not any(o.held for o in outcomes):
-            self._balanced.add(entry)
+        if self.steps - start > _ACCESSOR_COST and outcomes and not state.held and not any(o.held for o in outcomes):
+            self._profiles.balanced.add(entry)
         return outcomes
 
     def _apply(self, effect: calls.Effect, lock: Value, state: State, path: tuple[int, ...], place: int) -> list[State]:

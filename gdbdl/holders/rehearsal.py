@@ -1,7 +1,7 @@
 """Look forward: run a copy of a thread in Unicorn, as if its wait had just ended, and see what it releases.
 
-An unlock with no lock before it names a lock that the thread holds, by its real address. The emulator works on copies of
-the target's pages and makes no system call, so nothing that the code does can reach the target or this machine.
+An unlock with no lock before it names a lock that the thread holds, by its real address. The emulator works on copies
+of the target's pages and makes no system call, so nothing that the code does can reach the target or this machine.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from gdbdl.binary.unwind import ADDRESS_BITS, Frame
 from gdbdl.holders import calls
 from gdbdl.holders.code import Callee, Code
 from gdbdl.holders.findings import Rehearsal, Release
-from gdbdl.holders.stand_ins import RUN_FOR_REAL, SCRATCH, SCRATCH_SIZE, Fault, StandIns
+from gdbdl.holders.stand_ins import SCRATCH, SCRATCH_SIZE, Fault, StandIns, runs_for_real
 from gdbdl.locks.scene import Watch
 from gdbdl.memory import PAGE
 
@@ -152,7 +152,7 @@ class _Stage:
         callee = self._callees[address]
         if callee is None:
             self._in_libc = False
-        elif callee.name in RUN_FOR_REAL and callee.address == address:
+        elif runs_for_real(callee.name) and callee.address == address:
             self._in_libc = True
         elif not self._in_libc or (callee.address == address and calls.is_known(callee.name) and self._starts(address)):
             self._halt("call", callee)
@@ -186,7 +186,7 @@ class _Stage:
         arch = self._arch
         if not calls.is_known(callee.name):
             callee = callee if callee.address else self._bind(callee)
-            if callee.address and (callee.name in RUN_FOR_REAL or not callee.in_libc):
+            if callee.address and (runs_for_real(callee.name) or not callee.in_libc):
                 return callee.address
         if calls.never_returns(callee.name):
             raise Fault

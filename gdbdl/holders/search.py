@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from gdbdl.holders.claims import Claim, claim, related, settled
 from gdbdl.holders.findings import LockSet, Rehearsal
-from gdbdl.holders.inspector import Inspector
+from gdbdl.holders.inspector import WHOLE_STACK, Inspector
 from gdbdl.locks.scene import Decoded
 
 _TWINS_REHEARSED = 16  # of a group whose code shows no such lock; if none of these holds one, nor do the rest
@@ -29,10 +29,10 @@ class Search:
         keeps = found and found.lock.nature == "lock" and found.taken_by not in ("guard", "once")
         return found.lock.address if found and keeps else None
 
-    def look_back(self, tid: int, exact: bool = False, insist: bool = False) -> LockSet:
+    def look_back(self, tid: int, exact: bool = False, insist: bool = False, window: int = WHOLE_STACK) -> LockSet:
         found = self._waits.get(tid)
         awaited = found.lock.address if found and found.lock.nature == "lock" else None
-        self.lock_sets[tid] = self._inspector.lock_set(tid, self._stacks.trace(tid, exact, insist), awaited)
+        self.lock_sets[tid] = self._inspector.lock_set(tid, self._stacks.trace(tid, exact, insist), awaited, window)
         return self.lock_sets[tid]
 
     def look_forward(self, tid: int, exact: bool = True) -> Rehearsal | None:
@@ -54,7 +54,8 @@ class Search:
         """The claims on each lock. `given` are the ledger's."""
         groups = self._groups()
         for members in groups:
-            self._by_code(members, wanted)
+            if self._by_code(members, wanted) and self._is_beyond_doubt(wanted, given):
+                break
         claims = self._claims(wanted, given)
         if not all(settled(d.lock.holds, claims[d.lock.id]) for d in wanted):
             for tid in self._turns(groups):
@@ -81,20 +82,27 @@ class Search:
             groups.setdefault(self._stacks.twin(tid), []).append(tid)
         return list(groups.values())
 
-    def _by_code(self, members: list[int], wanted: Sequence[Decoded]) -> None:
+    def _is_beyond_doubt(self, wanted: Sequence[Decoded], given: Mapping[str, list[Claim]]) -> bool:
+        """Whether every hold has a claim that no other thread's could displace, so that the rest need no look."""
+        claims = self._claims(wanted, given)
+        return all(sum(c.depth for c in claims[d.lock.id] if c.is_agreed) == d.lock.holds for d in wanted)
+
+    def _by_code(self, members: list[int], wanted: Sequence[Decoded]) -> bool:
+        """Whether these threads' code may hold such a lock."""
         first = self.look_back(members[0])
         if not any((d.taken_by, d.lock.mode) in first.types for d in wanted):
             self._cleared.update(members if first.complete and not first.blind else ())
-            return
+            return False
         for tid in members:
             if self._inspector.exhausted:
-                return
+                break
             lock_set = self.look_back(tid)
             opens = [found for d in wanted for kind in related(lock_set, d.lock, d.taken_by) for found in kind]
             if opens:
                 # Now the thread matters. If its code leaves a doubt, that is worth an interrupted system call.
                 self.look_back(tid, exact=True, insist=any(f.address is None or f.grade == "possible" for f in opens))
                 self.look_forward(tid)
+        return True
 
     def _turns(self, groups: list[list[int]]) -> Iterator[int]:
         """One from each group, then a second from each, and so on."""

@@ -1,7 +1,7 @@
 """Results for the C library calls that a rehearsal skips.
 
-The real string functions use instructions that Unicorn lacks, and the rest would make system calls. A made-up result can
-steer the code down a path that cannot happen, so the common ones are worked out properly.
+The real string functions use instructions that Unicorn lacks, and the rest would make system calls. A made-up result
+can steer the code down a path that cannot happen, so the common ones are worked out properly.
 """
 
 from __future__ import annotations
@@ -11,8 +11,8 @@ from collections.abc import Callable, Sequence
 from gdbdl.holders.calls import ALLOCATORS
 
 SCRATCH, SCRATCH_SIZE = 0x0A11_0C00_0000, 1 << 20  # an unused part of the address space, for what the code allocates
-RUN_FOR_REAL = frozenset({"pthread_self", "pthread_equal", "pthread_getspecific", "__errno_location", "__tls_get_addr"})
 
+_RUN_FOR_REAL = frozenset({"pthread_self", "pthread_equal", "pthread_getspecific", "errno_location", "tls_get_addr"})
 _SLEEPS = frozenset({"pause", "sleep", "usleep", "nanosleep", "clock_nanosleep", "poll", "epoll_wait", "sched_yield"})
 _RETURN_THEIR_LENGTH = frozenset({"write", "pwrite", "pwrite64", "send", "sendto", "fwrite"})
 _MAX_BYTES = 1 << 16
@@ -20,6 +20,11 @@ _MAX_BYTES = 1 << 16
 
 class Fault(Exception):
     """The rehearsal cannot go on in this frame."""
+
+
+def runs_for_real(name: str) -> bool:
+    """These only look at the thread's own data, and code goes astray without their true results."""
+    return name.lstrip("_") in _RUN_FOR_REAL
 
 
 class StandIns:

@@ -149,22 +149,27 @@ class State:
 
 def merge(states: Sequence[State], place: int) -> State:
     """One state for paths that meet with the same locks held. Whatever differs becomes a symbol of its own."""
-    merged = states[0].copy()
-    for other in states[1:]:
-        for name in _differing(merged.registers, other.registers):
-            merged.registers[name] = symbol(place, name)
-        for key in _differing(merged.stores, other.stores):
-            size = merged.stores[key][0]
-            if key in other.stores:
-                merged.stores[key] = size, combine("and", symbol(place, key), ir.mask(size))
-            else:
-                del merged.stores[key]
-        if merged.known != other.known:
-            merged.known = dict(merged.known.items() & other.known.items())
-        merged.flags = merged.flags if merged.flags == other.flags else None
-        merged.shaken |= other.shaken
+    merged, others = states[0].copy(), states[1:]
+    if not others:
+        return merged
+    for name in _differing(merged.registers, [other.registers for other in others]):
+        merged.registers[name] = symbol(place, name)
+    for key in _differing(merged.stores, [other.stores for other in others]):
+        size = merged.stores[key][0]
+        if all(key in other.stores for other in others):
+            merged.stores[key] = size, combine("and", symbol(place, key), ir.mask(size))
+        else:
+            del merged.stores[key]
+    for term in _differing(merged.known, [other.known for other in others]):
+        del merged.known[term]
+    merged.flags = merged.flags if all(other.flags == merged.flags for other in others) else None
+    merged.shaken = merged.shaken.union(*(other.shaken for other in others))
     return merged
 
 
-def _differing(a: Mapping[_Key, object], b: Mapping[_Key, object]) -> list[_Key]:
-    return [] if a == b else [key for key in a if a[key] != b.get(key)]
+def _differing(first: Mapping[_Key, object], others: Sequence[Mapping[_Key, object]]) -> list[_Key]:
+    same = list(first)
+    for other in others:
+        if other != first:
+            same = [key for key in same if first[key] == other.get(key)]
+    return list(first.keys() - same)

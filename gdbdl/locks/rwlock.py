@@ -83,7 +83,7 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
 
 
 def _fits_old(scene: Scene, fields: Fields, futex: Futex) -> bool:
-    """With no symbol to say so, only a strict match will do: the old futex words are counters, and may hold anything."""
+    """With no symbol to say so, only a strict match will do: the old futex words are counters of any value."""
     held = not fields.words[1] if fields.writer in scene.threads else not fields.writer and fields.words[1]
     queues_fit = sum(fields.words[4:6]) <= len(scene.threads)
     other = mutex.read(scene, futex.address)

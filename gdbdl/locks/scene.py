@@ -41,9 +41,8 @@ class Sleep(NamedTuple):
     arguments: tuple[int, ...]
     futex: Futex | None
     sp: int = 0
-    functions: frozenset[str] = (
-        frozenset()
-    )  # the library's, between the user's code and the kernel. Tail calls hide some.
+    # The library's, between the user's code and the kernel. Tail calls hide some.
+    functions: frozenset[str] = frozenset()
     named: bool = True  # the library has symbols, so a function that is never tail-called would be among those
     hand_made: bool = False  # the futex call is the program's own, or a language runtime's, and not the C library's
     entry: Callable[[], tuple[str, int | None]] = lambda: ("", None)  # what the user called, and its first argument

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 
 from gdbdl.graph.mlag import Mlag
 from gdbdl.model import Cycle, Doubt, Hold, Report, Thread
@@ -12,24 +13,24 @@ from gdbdl.report.words import Names, listed, plural
 SETTLE = "Running the program under `gdbdl run` would settle it: the monitor records every holder."
 ALL_ASLEEP = (
     "Every thread sleeps, with no timeout, on something that only another of them could signal. This is likely a lost "
-    "wake-up, unless the process is waiting for a signal. Test each condition under its mutex, in a loop, before waiting."
+    "wake-up, unless the process is waiting for a signal. Test each condition under its mutex, in a loop."
 )
 
 
 def headline(report: Report) -> str:
     process = f"{printable(os.path.basename(report.process.program or 'the process'))} (pid {report.process.pid})"
-    count = {state: 0 for state in ("deadlocked", "orphaned", "blocked", "idle", "running")}
-    for thread in report.threads.values():
-        count[thread.state] += 1
+    count = Counter(thread.state for thread in report.threads.values())
     if report.verdict == "deadlock":
         cycles = f"{'at least ' if report.capped else ''}{plural(len(report.cycles), 'cycle')}"
         behind = len(behind_cycles(Mlag(report)))
         more = f", {behind} more stuck behind {'it' if len(report.cycles) == 1 else 'them'}" if behind else ""
         return f"Deadlock in {process}: {cycles} of {plural(count['deadlocked'], 'thread')}{more}"
     if report.verdict == "orphaned":
-        return f"Orphaned lock in {process}: {plural(count['orphaned'], 'thread')} waiting for a lock that nobody can release"
+        threads = plural(count["orphaned"], "thread")
+        return f"Orphaned lock in {process}: {threads} waiting for a lock that nobody can release"
     if report.verdict == "blocked":
-        return f"No deadlock in {process}: {plural(count['blocked'], 'thread')} blocked, behind a holder that can still move"
+        threads = plural(count["blocked"], "thread")
+        return f"No deadlock in {process}: {threads} blocked, behind a holder that can still move"
     if report.verdict == "clear":
         return f"No deadlock in {process}: no thread waits for a held lock"
     if report.suspects:
@@ -116,13 +117,8 @@ def _ring(report: Report, cycle: Cycle, who: list[str], locks: list[str]) -> str
         if lock.nature == "thread":
             steps.append(f"{who[index]} joins {following}")
         else:
-            verb = (
-                "is initialising"
-                if lock.type in ("guard", "once")
-                else "holds"
-                if lock.nature == "lock"
-                else "would release"
-            )
+            verb = "holds" if lock.nature == "lock" else "would release"
+            verb = "is initialising" if lock.type in ("guard", "once") else verb
             steps.append(f"{who[index]} waits for {locks[index]}, which {following} {verb}")
     return "; ".join(steps[:6]) + ("; and so on" if len(steps) > 6 else "")
 

@@ -33,10 +33,9 @@ def callers(stack: Stack, style: Style, limit: int = _CALLERS) -> list[str]:
         elif site.own:
             lines.append(f"{INDENT}{style.faint('called from')} {place_of(site)}")
     more = len(lines) - limit
+    would_hide_signal = more < 12 and any("in the handler for" in line for line in lines[limit:])
     return (
-        lines
-        if more <= 1 or any("handler" in line for line in lines[limit:]) and more < 12
-        else [*lines[:limit], INDENT + style.faint(f"and {more} more frames")]
+        lines if more <= 1 or would_hide_signal else [*lines[:limit], INDENT + style.faint(f"and {more} more frames")]
     )
 
 

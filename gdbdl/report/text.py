@@ -119,7 +119,7 @@ def _chains(entries: Entries, limit: int | None) -> list[Section]:
             [tid for tid in mlag.stuck_behind(keys) if report.threads[tid].state == "blocked"], limit
         )
         awaited = [report.locks[wait.lock] for tid in tids if (wait := report.threads[tid].waits)]
-        cure = next((lock.cure for lock in awaited if lock.cure), None)
+        cure = next((lock.cure for lock in (*awaited, *map(report.locks.__getitem__, keys)) if lock.cure), None)
         sections.append([*lines, *paragraph(cure or "")])
     sections.append(_titled(style, "Which in turn waits for:", entries.groups(beyond, limit)))
     return [*sections, _titled(style, "Waiting for a lock:", entries.groups(blocked, limit))]

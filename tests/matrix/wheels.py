@@ -10,9 +10,8 @@ from tests.matrix import debian
 
 def dependencies(python, processor="x86_64"):
     """A folder for PYTHONPATH. It is made once for each list of dependencies."""
-    listed = re.search(r"^dependencies = \[(.*?)^\]", (ROOT / "pyproject.toml").read_text(), re.DOTALL | re.MULTILINE)[
-        1
-    ]
+    project = (ROOT / "pyproject.toml").read_text()
+    listed = re.search(r"^dependencies = \[(.*?)^\]", project, re.DOTALL | re.MULTILINE)[1]
     folder = debian.CACHE / f"wheels-{python}-{processor}-{hashlib.sha256(listed.encode()).hexdigest()[:8]}"
     with debian.locked(folder.name):
         if not folder.exists():
