@@ -31,7 +31,7 @@ def instructions(tmp_path_factory):
     """A few of each form: the same text once registers' numbers and constants are taken out."""
     folder = tmp_path_factory.mktemp("aarch64")
     aarch64.extract(aarch64.FIXTURE.read_bytes(), folder)
-    decoder = capstone.Cs(*(getattr(capstone, name) for name in lift_aarch64.CAPSTONE))
+    decoder = capstone.Cs(*lift_aarch64.CAPSTONE)
     words = set()
     for path in [folder / "lib/libc.so.6", *folder.glob("cases/*/program")]:
         data = path.read_bytes()
@@ -165,7 +165,7 @@ def test_what_the_lifter_states_is_what_the_processor_does(instructions):
 def test_what_compilers_make_of_the_samples_is_modelled(tmp_path):
     """An honest UNKNOWN passes the test above, but finds no lock."""
     aarch64.extract(aarch64.FIXTURE.read_bytes(), tmp_path)
-    decoder = capstone.Cs(*(getattr(capstone, name) for name in lift_aarch64.CAPSTONE))
+    decoder = capstone.Cs(*lift_aarch64.CAPSTONE)
     unknown = set()
     for path in tmp_path.glob("cases/*/program"):
         data = path.read_bytes()
@@ -177,7 +177,7 @@ def test_what_compilers_make_of_the_samples_is_modelled(tmp_path):
 
 
 def test_any_word_lifts():
-    decoder = capstone.Cs(*(getattr(capstone, name) for name in lift_aarch64.CAPSTONE))
+    decoder = capstone.Cs(*lift_aarch64.CAPSTONE)
     decoder.skipdata = True
     for raw in decoder.disasm_lite(random.Random(3).randbytes(200_000), CODE):
         ops = () if raw[2] == ".byte" else lift_aarch64.lift(*raw)

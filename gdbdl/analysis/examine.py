@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from gdbdl.analysis.holds import Holds
@@ -25,6 +25,7 @@ class Settings(NamedTuple):
     files: FileOptions = FileOptions()
     everything: bool = False  # every thread's stack and holds
     ledger: bool = True
+    all_names: bool = True  # even of the threads that a text report only counts
 
 
 class Examination(NamedTuple):
@@ -82,7 +83,9 @@ def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) ->
 
     allow(_OWNERS_SECONDS)
     shown = {*holds.by_thread, *wanted, *(joined if stuck or len(joined) < SMALL_PROCESS else ())}
-    threads = _threads(snapshot, waits, holds, stacks, lambda tid: unwind_all or tid in shown, bool(stuck))
+    shown = set(snapshot.tasks) if unwind_all else shown & snapshot.tasks.keys()
+    names = snapshot.names(snapshot.tasks if settings.all_names else {*shown, *stuck})
+    threads = _threads(snapshot, waits, holds, stacks, names, shown, troubled=bool(stuck))
     locks = {key: _placed(lock, program) for key, lock in _with_condvar_mutexes(holds.locks).items()}
     if recorded and recorded.overflowed:
         notes.append(f"The ledger of thread {min(recorded.overflowed)} is full, so some of its holds are not recorded.")
@@ -141,7 +144,13 @@ def _loners(tids: Iterable[int], stacks: Stacks) -> list[int]:
 
 
 def _threads(
-    snapshot: Snapshot, waits: Waits, holds: Holds, stacks: Stacks, shown: Callable[[int], bool], troubled: bool
+    snapshot: Snapshot,
+    waits: Waits,
+    holds: Holds,
+    stacks: Stacks,
+    names: dict[int, str],
+    shown: set[int],
+    troubled: bool,
 ) -> dict[int, Thread]:
     threads = {}
     memo: dict[int, Stack] = {}
@@ -150,25 +159,22 @@ def _threads(
         if found and not task.syscall and found.lock.type != "spinlock" and tid not in waits.handlers:
             found = None  # it had moved on by the time that its registers were read
         stack: Stack = ()
-        if (
-            found
-            and tid not in waits.handlers
-            and (found.lock.nature == "lock" or (troubled and shown(tid) and found.lock.nature == "thread"))
-        ):
+        nature = found.lock.nature if found and tid not in waits.handlers else None
+        if nature == "lock" or (nature == "thread" and troubled and tid in shown):
             stack = holds.wait_stack(tid, memo)
-        elif shown(tid):
+        elif tid in shown:
             stack = stacks.stack(tid)
         held = holds.by_thread.get(tid)
         threads[tid] = Thread(
             tid,
             snapshot.pid,
-            task.name,
+            names.get(tid),
             "idle" if task.syscall else "running",
             found.wait if found else None,
             tuple(held.values()) if held else (),
             stack,
             waits.handlers.get(tid, 0),
-            None if found and tid not in waits.handlers else waits.activity(task),
+            None if nature else waits.activity(task),
             None,
             snapshot.numbers.get(tid),
         )

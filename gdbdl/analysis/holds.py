@@ -206,12 +206,13 @@ class Holds:
 
     def add_releasers(self, all_asleep: bool) -> None:
         """Who would signal the events that matter. That takes no registers from a live thread."""
+        in_the_way = {tid for tid, held in self.by_thread.items() if not self._awaited.keys().isdisjoint(held)}
         events = {
             decoded.lock.address: decoded.lock
             for tid, decoded in self._waits.items()
             if decoded.lock.nature == "event"
             and (
-                self._is_in_the_way(tid)
+                tid in in_the_way
                 or (len(self._tids) <= _MAX_THREADS_FOR_EVENTS and decoded.lock.type != "condvar")
                 or all_asleep
             )
@@ -233,9 +234,6 @@ class Holds:
                     self._add(
                         tid, lock, Claim(tid, "likely", ("rehearsal",)), "probable" if release.sure else "possible"
                     )
-
-    def _is_in_the_way(self, tid: int) -> bool:
-        return any(key in self._awaited for key in self.by_thread.get(tid, ()))
 
     def wait_stack(self, tid: int, memo: dict[int, Stack]) -> Stack:
         """A waiter's stack, with the frames that tail calls left out between the user's code and the library."""

@@ -35,7 +35,7 @@ def _settings(options: argparse.Namespace, program: str | None = None) -> Settin
     if sysroot and not os.path.isdir(sysroot):
         raise GdbdlError(f"{sysroot} is not a folder", "Give --sysroot the root of the target's files.")
     files = FileOptions(program, sysroot and os.path.abspath(sysroot), debuginfod=options.debuginfod)
-    return Settings(files, options.all, not options.no_ledger)
+    return Settings(files, options.all, not options.no_ledger, all_names=options.json)
 
 
 def _preload(files: ObjectFiles, program: Program) -> None:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, NoReturn
 
 import gdb
@@ -78,21 +80,35 @@ class _Command(gdb.Command):
         return gdb.COMPLETE_FILENAME
 
 
-def _diagnose(everything: bool = False, ledger: bool = True, wanted: int | None = None) -> Report:
+def _diagnose(options: argparse.Namespace, everything: bool = False, wanted: int | None = None) -> Report:
+    from gdbdl.analysis.examine import Settings
     from gdbdl.debugger.diagnose import diagnose
 
-    with progress.shown():
-        return diagnose(everything, ledger, wanted)
+    settings = Settings(everything=everything or options.all, ledger=not options.no_ledger, all_names=options.json)
+    with progress.shown(), _collector_paused():
+        return diagnose(settings, wanted)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Most of what an analysis makes lives to its end, so looking for garbage meanwhile is wasted."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _analyze(options: argparse.Namespace, console: _Console) -> None:
-    output.deliver(_diagnose(options.all, not options.no_ledger), options, console)
+    output.deliver(_diagnose(options), options, console)
 
 
 def _locks(options: argparse.Namespace, console: _Console) -> None:
     from gdbdl.report.text import render_locks
 
-    report = _diagnose(True, not options.no_ledger)
+    report = _diagnose(options, everything=True)
     output.deliver(report, options, console, lambda style, sources: render_locks(report, style, sources))
 
 
@@ -106,14 +122,14 @@ def _why(options: argparse.Namespace, console: _Console) -> None:
     matches = matches or [tid for tid, thread in threads.items() if wanted in (thread.name, str(tid))]
     if threads and len(matches) != 1:
         raise GdbdlError(f"{'more than one' if matches else 'no'} thread is called {wanted}", "See `info threads`.")
-    report = _diagnose(options.all, not options.no_ledger, next(iter(matches), None))
+    report = _diagnose(options, wanted=next(iter(matches), None))
     output.deliver(report, options, console, lambda style, sources: render_chain(report, matches[0], style, sources))
 
 
 def _graph(options: argparse.Namespace, console: _Console) -> None:
     from gdbdl.report import dot
 
-    graph = dot.draw(_diagnose())
+    graph = dot.draw(_diagnose(options))
     if options.file:
         output.write_file(options.file, dot.picture(graph, options.file))
         console.write(f"Wrote {options.file}\n")
@@ -135,6 +151,7 @@ def register() -> None:
     graph.add_argument(
         "file", nargs="?", metavar="FILE", type=output.picture_name, help=".dot, .svg or .png (default: print DOT)"
     )
+    graph.set_defaults(all=False, no_ledger=False, json=False)
     _Command(_parser("dl-analyze", "Find every deadlock, with its threads, locks and source lines."), _analyze)
     _Command(_parser("dl-locks", "List the known locks, with their holders and waiters."), _locks)
     _Command(why, _why)

@@ -11,12 +11,12 @@ from gdbdl.graph.verdict import judge
 from gdbdl.model import Report
 
 
-def diagnose(everything: bool = False, ledger: bool = True, wanted: int | None = None) -> Report:
+def diagnose(settings: Settings, wanted: int | None = None) -> Report:
     """`wanted` is a thread to look at closely, involved or not."""
     with selection_kept():
         progress.stage("reading threads")
         snapshot = take_snapshot()
-        settings = Settings(file_options(), everything, ledger)
+        settings = settings._replace(files=file_options())
         progress.stage("finding holders")
         examination = examine(open_program(snapshot, settings), settings, [wanted] if wanted else [])
         progress.stage("reading debug info")

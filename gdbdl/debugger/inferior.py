@@ -6,7 +6,7 @@ import os
 import re
 import struct
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -147,6 +147,9 @@ class InferiorSnapshot(Snapshot):
             if task and task.syscall and found and not stopped_syscall(arch, found, self.memory):
                 self.forget_wait(tid)  # /proc also shows a call that has just returned
         return self._registers[tid]
+
+    def names(self, tids: Iterable[int]) -> dict[int, str]:
+        return procfs.names(self.pid, tids) if self._is_local else super().names(tids)
 
     def files_for(self, region: Region) -> Iterator[str]:
         if self._is_local:

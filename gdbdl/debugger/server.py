@@ -75,10 +75,11 @@ class Requests:
                 raise GdbdlError(f"GDB could not attach to process {pid}: {error}") from None
 
     def diagnose(self, everything: bool, ledger: bool) -> Report:
+        from gdbdl.analysis.examine import Settings
         from gdbdl.debugger.diagnose import diagnose
 
         try:
-            return diagnose(everything, ledger)
+            return diagnose(Settings(everything=everything, ledger=ledger))
         finally:
             self._run("detach")
 

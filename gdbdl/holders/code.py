@@ -11,6 +11,7 @@ from gdbdl.binary.elf import string_at
 from gdbdl.binary.program import Program
 from gdbdl.binary.unwind import Frame
 from gdbdl.holders import calls, ir, terms
+from gdbdl.holders.disassembler import Disassembler, Raw
 from gdbdl.holders.state import State
 
 _CHUNK = 192  # bytes decoded at a time
@@ -38,21 +39,19 @@ class Callee(NamedTuple):
 class Code:
     def __init__(self, program: Program) -> None:
         """Raises ImportError without Capstone."""
-        import capstone
-
         self.program = program
         self.atomics = False  # whether a compare-and-swap from zero takes a lock; only wanted if one is waited for
         self.lifter: Any = importlib.import_module(f"gdbdl.holders.{program.arch.lifter}")
-        self._decode = capstone.Cs(*(getattr(capstone, name) for name in self.lifter.CAPSTONE)).disasm_lite
-        self._raw: dict[int, tuple[int, int, str, str]] = {}
+        self._decode = Disassembler(*self.lifter.CAPSTONE).decode
+        self._raw: dict[int, Raw] = {}
         self._blocks: dict[int, Block] = {}
         self._callees: dict[int, Callee] = {}
         self._entries: dict[int, int | None] = {}
         self._leading: dict[tuple[int, int], frozenset[int] | None] = {}
 
-    def _instruction(self, address: int) -> tuple[int, int, str, str] | None:
+    def _instruction(self, address: int) -> Raw | None:
         if address not in self._raw:
-            for raw in self._decode(self.program.memory.read_some(address, _CHUNK) or b"\xff", address):
+            for raw in self._decode(self.program.memory.read_some(address, _CHUNK), address):
                 self._raw[raw[0]] = raw
         return self._raw.get(address)
 
@@ -135,7 +134,7 @@ class Code:
     def call_before(self, pc: int) -> ir.Call | None:
         """The call that returns to pc, if there is one."""
         for size in (5, 6, 4, 2, 3, 7):
-            raw = next(iter(self._decode(self.program.memory.read(pc - size, size) or b"\xff", pc - size)), None)
+            raw = next(iter(self._decode(self.program.memory.read(pc - size, size) or b"", pc - size)), None)
             ops = self.lifter.lift(*raw) if raw and raw[1] == size else ()
             if ops and isinstance(ops[-1], ir.Call):
                 return ops[-1]

@@ -11,7 +11,7 @@ An expression is a constant, a register's name, or one of these tuples. Values a
 
 A register whose name starts with "tmp" is scratch. A lifter is a module with these names:
 
-    CAPSTONE                the names of Capstone's architecture and mode constants
+    CAPSTONE                Capstone's numbers for the architecture and the mode
     skim(data, address) -> Skim
     lift(address, size, mnemonic, operands) -> tuple[Op, ...]
 

@@ -24,7 +24,7 @@ from gdbdl.holders.ir import (
     mask,
 )
 
-CAPSTONE = ("CS_ARCH_ARM64", "CS_MODE_ARM")
+CAPSTONE = (1, 0)  # CS_ARCH_ARM64, CS_MODE_ARM
 
 _OPERAND = re.compile(r"\[.*?\]!?|\{.*?\}[^,]*|[^, ][^,]*")
 _GENERAL = re.compile(r"[xw](\d+|zr)|w?sp")

@@ -23,7 +23,7 @@ from gdbdl.holders.ir import (
     mask,
 )
 
-CAPSTONE = ("CS_ARCH_X86", "CS_MODE_64")
+CAPSTONE = (3, 8)  # CS_ARCH_X86, CS_MODE_64
 
 
 class _Operand(NamedTuple):

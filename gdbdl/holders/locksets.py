@@ -39,35 +39,40 @@ def lock_set(
 
     Only the innermost frames are walked: as many as have `window` followed ones among them.
     """
-    code, arch = profiles.code, profiles.code.program.arch
+    code = profiles.code
     frames = trace.frames[:_MAX_FRAMES]
     followed = [not frame.is_signal and (inside_libc or not code.is_library(frame)) for frame in frames]
     end = next(iter([index for index, is_followed in enumerate(followed) if is_followed][window:]), len(frames))
     frames, followed = frames[:end], followed[:end]
     if not any(followed):
         return LockSet(complete=trace.complete, blind=False)
-    innermost = followed.index(True)
+    is_whole = trace.complete and len(frames) == len(trace.frames)
     outermost = len(frames) - followed[::-1].index(True)
-    if outermost < len(frames) and outermost >= len(trace.frames) - 2:
-        followed[outermost] = True  # start_thread, which has the thread's argument
-    pointers = [frame.registers[arch.sp] for frame in frames]
-    walk = _Walk(profiles, frames, range(min(pointers) - _BELOW_SP, max(pointers) + 4096), deadline, inside_libc)
-    for index in reversed(range(innermost, len(frames))):
-        if followed[index]:
-            walk.through(index, keep_locks=index != outermost, may_skip=index != innermost)
+
+    def walk(starter: int | None) -> LockSet:
+        innermost = followed.index(True)
+        walker = _Walk(profiles, frames, deadline, inside_libc)
+        for index in reversed(range(innermost, len(frames))):
+            if not followed[index] and index != starter:
+                walker.past(index)
+                continue
+            walker.through(index, keep_locks=index != starter, may_skip=index != innermost)
             if index and not followed[index - 1] and not frames[index].interrupted:
-                walk.into_library(index, awaited if index == innermost else None, is_last=index == innermost)
-        else:
-            walk.past(index)
-    return walk.result(trace.complete and len(frames) == len(trace.frames))
+                walker.into_library(index, awaited if index == innermost else None, is_last=index == innermost)
+        return walker.result(is_whole)
+
+    found = walk(None)
+    is_vague = any(each.address is None or each.grade == "possible" for each in found.open)
+    # libc's start_thread has the thread's argument, and is longer than most of the user's functions.
+    return walk(outermost) if is_vague and is_whole and 0 < len(frames) - outermost <= 2 else found
 
 
 class _Walk:
-    def __init__(
-        self, profiles: Profiles, frames: Sequence[Frame], stack: range, deadline: float, inside_libc: bool
-    ) -> None:
+    def __init__(self, profiles: Profiles, frames: Sequence[Frame], deadline: float, inside_libc: bool) -> None:
         code = profiles.code
-        self._code, self._arch, self._frames, self._stack = code, code.program.arch, frames, stack
+        self._code, self._arch, self._frames = code, code.program.arch, frames
+        pointers = [frame.registers[self._arch.sp] for frame in frames]
+        stack = range(min(pointers) - _BELOW_SP, max(pointers) + 4096)
         self._profiles, self._deadline, self._load = profiles, deadline, code.program.memory.integer
         self._explorer = Explorer(profiles, stack, deadline, inside_libc)
         self._candidates = [_Candidate(Arrival(State(), None, ()), 0, 0)]

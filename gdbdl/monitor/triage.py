@@ -74,7 +74,7 @@ class Triage:
 
     def _owner(self, tid: int) -> Task | None:
         if tid not in self._owners:
-            self._owners[tid] = next(procfs.tasks(self._arch, self._pid, [tid], names=False), None)
+            self._owners[tid] = next(procfs.tasks(self._arch, self._pid, [tid]), None)
         return self._owners[tid]
 
     def _decode(self, task: Task) -> Decoded | None:

@@ -94,7 +94,7 @@ class _Process:
         """Brings `waits` up to date for these threads, and returns how many of them only others can wake."""
         assert self._arch
         before = {tid: self.waits.pop(tid) for tid in tids if tid in self.waits}
-        sleepers = list(filter(sleeps_on_others, procfs.tasks(self._arch, self.pid, tids, names=False)))
+        sleepers = list(filter(sleeps_on_others, procfs.tasks(self._arch, self.pid, tids)))
         for task in sleepers:
             assert task.syscall
             place = (task.syscall.arguments[0], task.sp, task.pc)

@@ -32,9 +32,10 @@ _FACT_TYPES = {
 
 
 def encode(snapshot: Snapshot, registers: Mapping[int, Registers], notes: list[str]) -> bytes:
+    names = snapshot.names(snapshot.tasks)
     content = {
         "version": VERSION,
-        "tasks": list(snapshot.tasks.values()),
+        "tasks": [task._replace(name=names.get(tid)) for tid, task in snapshot.tasks.items()],
         "registers": list(registers.items()),
         "regions": snapshot.regions,
         "inner_tids": list(snapshot.inner_tids.items()),

@@ -101,7 +101,7 @@ class LiveSnapshot(Snapshot):
 
     def _now(self, tid: int) -> Task | None:
         try:
-            return next(procfs.tasks(self.arch, self.pid, [tid], names=False), None)
+            return next(procfs.tasks(self.arch, self.pid, [tid]), None)
         except PermissionError:  # the files of a thread that is exiting belong to root
             return None
 
@@ -116,7 +116,7 @@ class LiveSnapshot(Snapshot):
             time.sleep(min(waited / 4, 0.002))
             for tid, before in list(running.items()):
                 if now := self._now(tid):
-                    self.tasks[tid] = now._replace(name=self.tasks[tid].name)
+                    self.tasks[tid] = now
                 if not now or now.sp or _run_time(self.pid, tid) - before > _HANDLER_NANOSECONDS:
                     del running[tid]
 
@@ -134,7 +134,7 @@ class LiveSnapshot(Snapshot):
         """The threads that are on a processor now, or are waiting for one."""
         with suppress(PermissionError):
             tids = procfs.thread_ids(self.pid) if tids is None else tids
-            return [task.tid for task in procfs.tasks(self.arch, self.pid, tids, names=False) if not task.sp]
+            return [task.tid for task in procfs.tasks(self.arch, self.pid, tids) if not task.sp]
         return []
 
     def sleeps_as(self, then: Task) -> bool:
@@ -264,6 +264,9 @@ class LiveSnapshot(Snapshot):
         passing = {lock for lock, tids in sampled.items() if not any(map(stayed, tids))}
         self.facts["busy 0"] = sorted(passing)
         return passing
+
+    def names(self, tids: Iterable[int]) -> dict[int, str]:
+        return procfs.names(self.pid, tids)
 
     def files_for(self, region: Region) -> Iterator[str]:
         yield from procfs.files_for(self.via, region, region.path.removesuffix(DELETED) == self.program)

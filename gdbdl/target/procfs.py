@@ -51,10 +51,27 @@ def regions(tid: int) -> list[Region]:
     return found
 
 
-def tasks(arch: Arch, pid: int, tids: Iterable[int], names: bool = True) -> Iterator[Task]:
+def tasks(arch: Arch, pid: int, tids: Iterable[int]) -> Iterator[Task]:
     """What each thread is doing, leaving out those that have exited. Raises PermissionError if that is kept secret."""
-    # The hot loop of an attach: raw descriptors, and one parse for all threads that sleep in the same call.
-    calls: dict[bytes, Syscall | None] = {}
+    calls: dict[bytes, Syscall | None] = {}  # one parse for all threads that sleep in the same call
+    for tid, line in _thread_files(pid, tids, b"syscall"):
+        if line.startswith(b"running"):
+            yield Task(tid, None, None)
+            continue
+        call, sp, pc = line.rsplit(None, 2)
+        if sp == pc == b"0x0":
+            continue  # a zombie, or a worker of the kernel's
+        if call not in calls:
+            calls[call] = _parse_syscall(arch, call)
+        yield Task(tid, None, calls[call], int(sp, 16), int(pc, 16))
+
+
+def names(pid: int, tids: Iterable[int]) -> dict[int, str]:
+    return {tid: line[:-1].decode(errors="backslashreplace") for tid, line in _thread_files(pid, tids, b"comm")}
+
+
+def _thread_files(pid: int, tids: Iterable[int], name: bytes) -> Iterator[tuple[int, bytes]]:
+    """The hot loop of an attach, and so written with raw descriptors."""
     try:
         folder = os.open(f"/proc/{pid}/task", os.O_RDONLY | os.O_DIRECTORY)
     except (FileNotFoundError, ProcessLookupError):
@@ -62,29 +79,16 @@ def tasks(arch: Arch, pid: int, tids: Iterable[int], names: bool = True) -> Iter
     try:
         for tid in tids:
             try:
-                line = _read_line(folder, b"%d/syscall" % tid)
-                name = _read_line(folder, b"%d/comm" % tid)[:-1].decode(errors="backslashreplace") if names else None
+                descriptor = os.open(b"%d/%s" % (tid, name), os.O_RDONLY, dir_fd=folder)
+                try:
+                    line = os.read(descriptor, 256)
+                finally:
+                    os.close(descriptor)
             except (FileNotFoundError, ProcessLookupError):
                 continue
-            if line.startswith(b"running"):
-                yield Task(tid, name, None)
-                continue
-            call, sp, pc = line.rsplit(None, 2)
-            if sp == pc == b"0x0":
-                continue  # a zombie, or a worker of the kernel's
-            if call not in calls:
-                calls[call] = _parse_syscall(arch, call)
-            yield Task(tid, name, calls[call], int(sp, 16), int(pc, 16))
+            yield tid, line
     finally:
         os.close(folder)
-
-
-def _read_line(folder: int, name: bytes) -> bytes:
-    descriptor = os.open(name, os.O_RDONLY, dir_fd=folder)
-    try:
-        return os.read(descriptor, 256)
-    finally:
-        os.close(descriptor)
 
 
 def _parse_syscall(arch: Arch, text: bytes) -> Syscall | None:

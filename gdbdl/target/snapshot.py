@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import stat
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from gdbdl.arch import Arch
@@ -40,7 +40,7 @@ class Task(NamedTuple):
     """A thread as the kernel shows it."""
 
     tid: int
-    name: str | None
+    name: str | None  # where it comes with the rest; see Snapshot.names
     syscall: Syscall | None  # the call that it sleeps in; None while it runs
     sp: int = 0
     pc: int = 0
@@ -84,6 +84,10 @@ class Snapshot:
     def registers(self, tid: int, insist: bool = False) -> Registers:
         """All of them, unless that means breaking into a system call that minds, and `insist` is not set."""
         return self.known_registers(tid)
+
+    def names(self, tids: Iterable[int]) -> dict[int, str]:
+        """Live, these cost as much to read as the waits, so they are read only when asked for."""
+        return {tid: name for tid in tids if (name := self.tasks[tid].name)}
 
     def passing_waits(self, waits: Mapping[int, str]) -> set[str]:
         """Of the locks that these threads wait for, those whose waiters have since moved on."""

@@ -7,8 +7,7 @@ import sys
 import time
 from collections import Counter
 
-import capstone  # noqa: F401 (loaded once here, and not in each child)
-import unicorn  # noqa: F401
+import unicorn  # noqa: F401 (loaded once here, and not in each child)
 
 from tests.fuzz import damage, decoders, specimens
 from tests.harness import ROOT, hide_libc_debug_info
