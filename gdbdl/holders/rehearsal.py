@@ -68,6 +68,7 @@ class _Stage:
         self._taken: Counter[int] = Counter()
         self._releases: list[Release] = []
         self._to_restore: list[int] = []
+        self._once_returns: list[int] = []
         self._sleeps: Counter[int] = Counter()
         self._index = self._last = 0  # the innermost frame that has not returned, and the user's outermost
         self._blocks = self._frame_limit = 0
@@ -140,6 +141,9 @@ class _Stage:
         while self._to_restore:  # another thread's hold on it has not ended, and nor has an outer one of this thread's
             word = self._to_restore.pop()
             self._write(word, self._program.memory.read(word, 4) or bytes(4))
+        if self._once_returns and address == self._once_returns[-1]:
+            self._once_returns.pop()
+            self._set(self._arch.result, 0)
         caller = self._frames[self._index + 1] if self._index + 1 < len(self._frames) else None
         if caller and address == caller.pc and self._get(self._arch.sp) == caller.registers[self._arch.sp]:
             self._index, self._frame_limit = self._index + 1, self._blocks + _FRAME_BLOCKS
@@ -196,6 +200,7 @@ class _Stage:
         effect = calls.EFFECTS.get(callee.name)
         if effect and effect.action == "enter" and not any(self._read(arguments[0], 4)):
             self._write(arguments[0], b"\2")  # pthread_once: done. The initialiser returns straight to the caller.
+            self._once_returns.append(back)
             return arguments[1]
         if (effect and effect.action == "sleep") or self._stand_ins.sleeps(callee.name):
             self._sleeps[back] += 1
