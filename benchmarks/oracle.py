@@ -80,15 +80,13 @@ def holds_of(report, lock):
 
 
 def judge_line(true_stack, inferred_stack):
-    """The inferred stack may begin with frames that a tail call took off the real one, and either may be longer."""
+    """The inferred stack may have frames that tail calls took off the real one, and either may go further out."""
     truth, inferred = ([site.pc for site in own_frames(stack)] for stack in (true_stack, inferred_stack))
     if not inferred:
         return "undecided"
-    agree = (
-        all(abs(one - other) < LONGEST_CALL for one, other in zip(truth, inferred[start:]))
-        for start in range(len(inferred))
-    )
-    return "right" if any(agree) else "wrong"
+    rest = iter(inferred)
+    is_found = [any(abs(one - other) < LONGEST_CALL for other in rest) for one in truth[: len(inferred) - 1 or 1]]
+    return "right" if all(is_found) else "wrong"
 
 
 def compare(truth, inferred):

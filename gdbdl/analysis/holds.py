@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from gdbdl import locks
+from gdbdl.holders.calls import LOCK_TYPES
 from gdbdl.holders.claims import Claim, reconcile, related, settled
 from gdbdl.holders.findings import Open
 from gdbdl.holders.inspector import WHOLE_STACK, Inspector
@@ -72,17 +73,15 @@ class Holds:
     def find(self) -> None:
         """The holders of the locks that record none."""
         wanted = self.ownerless()
-        code = self._inspector.code if any(decoded.taken_by == "word" for decoded in wanted) else None
-        if code:
-            code.atomics = True
-            self._inspector.inside_libc = any(decoded.held_inside for decoded in wanted)
+        self._inspector.types = frozenset(decoded.taken_by for decoded in wanted)
+        self._inspector.inside_libc = any(d.held_inside for d in wanted) and "word" in self._inspector.types
         given = {decoded.lock.id: self._from_ledger(decoded.lock) for decoded in wanted} if self._recorded else {}
         wanted = self.ownerless()
         open_ = [decoded for decoded in wanted if not settled(decoded.lock.holds, given.get(decoded.lock.id, []))]
         claims = {**given, **(self.search.run(open_, given) if open_ else {})}
         for decoded in wanted:
             self._settle(decoded, claims[decoded.lock.id])
-        self._inspector.inside_libc = False
+        self._inspector.types, self._inspector.inside_libc = LOCK_TYPES, False
         for decoded in self._owned():
             lock = decoded.lock
             if not lock.lost and lock.owner and lock.owner in self._scene.threads.values():

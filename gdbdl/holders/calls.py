@@ -64,6 +64,8 @@ EFFECTS: dict[str, Effect] = {
     **_family("pthread_join thrd_join", Effect("sleep", "thread")),
 }
 
+LOCK_TYPES = frozenset(effect.type for effect in EFFECTS.values() if effect.action in ("acquire", "enter"))
+
 # Their size is the product of this many leading arguments. The rest are operator new.
 ALLOCATORS = {"malloc": 1, "calloc": 2, "_Znwm": 1, "_Znam": 1, "_ZnwmRKSt9nothrow_t": 1, "_ZnwmSt11align_val_t": 1}
 DEALLOCATORS = frozenset({"free", "cfree", "_ZdlPv", "_ZdlPvm", "_ZdaPv", "_ZdaPvm", "_ZdlPvmSt11align_val_t"})

@@ -15,7 +15,6 @@ from gdbdl.holders.disassembler import Disassembler, Raw
 from gdbdl.holders.state import State
 
 _CHUNK = 192  # bytes decoded at a time
-_MAX_CFG_BLOCKS = 1500
 _MAX_CASES = 512
 _STUB_LENGTH, _STUB_SIZE = 5, 32  # instructions and bytes
 _STRING_VARIANT = re.compile(r"(mem\w+?|str\w+?|bcmp)_(sse|ssse|avx|evex|erms|generic|a64fx|sve|mops|asimd).*")
@@ -40,14 +39,12 @@ class Code:
     def __init__(self, program: Program) -> None:
         """Raises ImportError without Capstone."""
         self.program = program
-        self.atomics = False  # whether a compare-and-swap from zero takes a lock; only wanted if one is waited for
         self.lifter: Any = importlib.import_module(f"gdbdl.holders.{program.arch.lifter}")
         self._decode = Disassembler(*self.lifter.CAPSTONE).decode
         self._raw: dict[int, Raw] = {}
         self._blocks: dict[int, Block] = {}
         self._callees: dict[int, Callee] = {}
         self._entries: dict[int, int | None] = {}
-        self._leading: dict[tuple[int, int], frozenset[int] | None] = {}
 
     def _instruction(self, address: int) -> Raw | None:
         if address not in self._raw:
@@ -154,41 +151,6 @@ class Code:
         module = self.program.module_at(function.start)
         hot = module.frame_table.written_before(function.start) if module else None
         return hot.start if hot else None
-
-    def leading_to(self, entry: int, goal: int) -> frozenset[int] | None:
-        """The blocks from which the instruction around `goal` can be reached. None if that cannot be told."""
-        if (entry, goal) not in self._leading:
-            self._leading[entry, goal] = self._search_back(entry, goal)
-        return self._leading[entry, goal]
-
-    def _search_back(self, entry: int, goal: int) -> frozenset[int] | None:
-        sources: dict[int, list[int]] = {entry: []}
-        queue, found = [entry], []
-        for start in queue:
-            block = self.block(start)
-            if not block:
-                continue
-            last = block[-1].ops[-1] if block[-1].ops else None
-            computed = isinstance(last, ir.Jump) and not isinstance(last.target, int)
-            is_switch = computed and isinstance(last, ir.Jump) and not self.fixed_callee(last.target)
-            if len(queue) > _MAX_CFG_BLOCKS or is_switch:
-                return None
-            if start <= goal < block[-1].end:
-                found.append(start)
-            following = [] if isinstance(last, (ir.Jump, ir.Exit)) else [block[-1].end]
-            if isinstance(last, (ir.Jump, ir.Branch)) and isinstance(last.target, int):
-                following.append(last.target)
-            for address in following:
-                if address not in sources and self.entry_of(address) in (entry, self.entry_of(goal)):
-                    sources[address] = []
-                    queue.append(address)
-                sources.get(address, []).append(start)
-        leading = set(found)
-        for start in found:
-            fresh = set(sources[start]) - leading
-            leading |= fresh
-            found += fresh
-        return frozenset(leading)
 
     def fixed_callee(self, target: ir.Expression) -> Callee | None:
         """What an instruction calls whatever the registers hold."""

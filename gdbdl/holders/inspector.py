@@ -30,6 +30,7 @@ class Inspector:
         self._program = program
         self.stacks = Stacks(program, self._caller_from_code)
         self.notes: list[str] = []
+        self.types = calls.LOCK_TYPES  # of the locks to look for. The fewer, the less code has to be followed.
         self.inside_libc = False
         self._lock_sets: dict[int, tuple[object, int, LockSet]] = {}
         self._profiles: Profiles | None = None
@@ -86,11 +87,13 @@ class Inspector:
         from gdbdl.holders.locksets import lock_set
         from gdbdl.holders.profiles import Profiles
 
-        asked = (id(trace), awaited, self.inside_libc, self.code.atomics)
+        asked = (id(trace), awaited, self.inside_libc, self.types)
         was_asked, had_window, found = self._lock_sets.get(tid, (None, 0, LockSet()))
         if (was_asked == asked and (had_window >= window or found.complete)) or self.exhausted:
             return found
         self._profiles = self._profiles or Profiles(self.code)
+        if self._profiles.types != self.types:
+            self._profiles.focus_on(self.types)
         fresh = lock_set(self._profiles, trace, awaited, self.deadline, self.inside_libc, window)
         if was_asked and self.exhausted:
             return found

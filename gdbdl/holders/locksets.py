@@ -21,7 +21,7 @@ from gdbdl.holders.terms import Term, Value, evaluate, learn, weight
 from gdbdl.model import Mode
 
 _MAX_FRAMES = 64  # the innermost ones
-_COSTLY_STEPS = 1500  # a frame that takes more is not walked twice where that can be helped
+_COSTLY_STEPS = 800  # a frame that takes more is not walked twice where that can be helped
 _HUGE = 16 << 10  # bytes of a function
 _BELOW_SP = 1 << 16  # how far under the stack pointer earlier calls may have reached
 
@@ -81,6 +81,7 @@ class _Walk:
         self._argument: int | None = None
         self._function = ""
         self._types: set[tuple[str, Mode]] = set()
+        self._arrived: set[tuple[Acquisition, ...]] = set()  # at the last frame, whether or not they fit this thread
         self._lost = False
 
     def _entering(self, sp: int) -> list[State]:
@@ -103,18 +104,18 @@ class _Walk:
 
     def through(self, index: int, keep_locks: bool, may_skip: bool) -> None:
         frame, profiles, explorer = self._frames[index], self._profiles, self._explorer
-        is_empty_handed = not any(candidate.arrival.state.held for candidate in self._candidates)
-        if may_skip and is_empty_handed and frame.inside in profiles.empty_handed:
-            explorer.blind = True
+        if may_skip and frame.inside in profiles.uneventful:
+            explorer.blind, explorer.partial = True, explorer.partial or profiles.uneventful[frame.inside]
             self.past(index)
             return
-        start = explorer.steps
+        start, strays, before = explorer.steps, explorer.strays, {c.arrival.state.held for c in self._candidates}
+        self._arrived = set()
         found = self._reach(frame) if frame.inside not in profiles.out_of_reach else []
         if explorer.steps - start > _COSTLY_STEPS and time.process_time() < self._deadline:
             if not found:
                 profiles.out_of_reach.add(frame.inside)
-            elif is_empty_handed and not explorer.partial and not any(c.arrival.state.held for c in found):
-                profiles.empty_handed.update([frame.inside] if not self._types else [])
+            elif strays == explorer.strays and self._arrived <= before:
+                profiles.uneventful[frame.inside] = explorer.partial
         if not found:
             self._lost = self._lost or (keep_locks and not self._code.program.in_libc(frame.inside) and bool(frame.cfa))
             for candidate in self._candidates:
@@ -141,7 +142,7 @@ class _Walk:
             for state in states:
                 state.registers = {arch.sp: state.registers[arch.sp]}
                 state.shaken |= frozenset(state.held)
-        goal, start = Goal(frame.inside, self._code.leading_to(entry, frame.inside)), explorer.steps
+        goal, start = Goal(frame.inside, self._profiles.flow(entry).leading_to(frame.inside)), explorer.steps
         if goal.leading is None and function.end - function.start > _HUGE:
             return []
         found = self._explore(entry, states, frame, goal)
@@ -183,6 +184,7 @@ class _Walk:
         for arrival in arrivals:
             state = arrival.state
             self._types.update((taken.type, taken.mode) for taken in state.held)
+            self._arrived.add(state.held)
             pairs = [
                 (state.registers[n], frame.registers[n]) for n in names if n in state.registers and n in frame.registers
             ]

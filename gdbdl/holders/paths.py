@@ -9,7 +9,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
 from gdbdl.holders import calls, ir
@@ -20,10 +20,13 @@ from gdbdl.holders.terms import Known, Term, Value, combine, evaluate
 
 FRAME_STEPS = 12_000  # instructions for one frame of the stack, its callees included
 _CALL_STEPS = 4_000  # for one call that it makes
+_OWN_STEPS = 3_000  # of the frame's, that are kept from all but the shortest calls
+_WRAPPER_STEPS = 200
 _LOCK_SETS = 24  # at one point in the code
 _VISITS = 8  # of one point with one lock set
 _CALL_DEPTH = 16
 _ACCESSOR_COST = 400  # instructions; at -O0 a smart pointer's are a dozen calls deep
+_ACCESSOR_STEPS, _GETTER_COST = 3_000, 30  # a frame that has taken more steps follows only those as short as this
 
 
 Point = tuple[int, tuple[Acquisition, ...], tuple[int, ...]]  # a block, the locks held, the tail calls made
@@ -62,6 +65,7 @@ class Explorer:
         self._kept = (*self._arch.callee_saved, self._arch.sp, self._arch.thread_pointer)
         self.steps = self._limit = 0
         self._released: list[Acquisition] = []
+        self.strays = 0  # releases of locks that were not seen being taken
         self.hints: Known = {}  # real values, for following calls through pointers
         self.unresolved: list[Value] = []  # the pointers that were not followed
         self.leaks: list[Acquisition] = []  # released on one way out of a function and not on another
@@ -99,6 +103,7 @@ class Explorer:
         visits: dict[Point, int] = {}
         lock_sets: dict[int, int] = {}
         queue: list[tuple[int, int, Point]] = []
+        ranks = self._profiles.flow(entry).ranks
         queued: set[Point] = set()
         exits: dict[object, State] = {}
 
@@ -114,7 +119,7 @@ class Explorer:
             incoming.setdefault(point, {})[source] = edge.state
             if point not in queued:
                 queued.add(point)
-                heapq.heappush(queue, (edge.target, next(order), point))
+                heapq.heappush(queue, (ranks.get(edge.target, edge.target), next(order), point))
 
         order = itertools.count()
         for index, state in enumerate(states):
@@ -131,7 +136,7 @@ class Explorer:
             if point in current and current[point].same(state):
                 continue
             current[point], visits[point] = state.copy(), visits.get(point, 0) + 1
-            results = self._block(address, state, jumps, callers, place, goal, depth)
+            results = self._block(address, ranks, state, jumps, callers, place, goal, depth)
             for index, result in enumerate(results):
                 if isinstance(result, Arrival):
                     arrivals[point, result.state.held] = result
@@ -148,6 +153,7 @@ class Explorer:
     def _block(
         self,
         start: int,
+        starts: Container[int],
         state: State,
         jumps: tuple[int, ...],
         callers: tuple[int, ...],
@@ -160,6 +166,9 @@ class Explorer:
         self._spend(len(block) + 1)
         wanted = goal.address if goal and goal.address else -1
         for instruction in block:
+            if instruction.address != start and instruction.address in starts:  # other paths join this one here
+                yield _Edge(instruction.address, state, jumps)
+                return
             here = place + instruction.address
             last = instruction.ops[-1] if instruction.ops else None
             if instruction.address <= wanted < instruction.end:
@@ -185,7 +194,7 @@ class Explorer:
 
     def _swap(self, op: ir.CompareAndSwap, state: State, path: tuple[int, ...], place: int) -> list[State]:
         address, expected, new = (state.value(part, place) for part in (op.address, op.expected, op.new))
-        if not (self._code.atomics and expected == 0 and isinstance(new, int) and new):
+        if not ("word" in self._profiles.types and expected == 0 and isinstance(new, int) and new):
             state.registers["tmp"] = symbol(place, "found")
             return [state]
         failed = state.copy()
@@ -277,9 +286,9 @@ class Explorer:
         profile = self._profiles.of(callee.address)
         if not profile.returns:
             return []
-        is_accessor = profile.cost is not None and profile.cost <= _ACCESSOR_COST
-        is_worth = (profile.locks or is_accessor) and callee.address not in self._profiles.endless
-        if is_worth and depth < _CALL_DEPTH and path[0] not in path[1:]:
+        has_steps = depth or self._limit - self.steps > FRAME_STEPS - _ACCESSOR_STEPS
+        is_accessor = profile.cost is not None and profile.cost <= (_ACCESSOR_COST if has_steps else _GETTER_COST)
+        if (profile.locks or is_accessor) and depth < _CALL_DEPTH and path[0] not in path[1:]:
             outcomes = self._follow(callee.address, state, path, depth, tail)
             if outcomes is not None:
                 return outcomes
@@ -290,8 +299,11 @@ class Explorer:
         """None if the callee takes too long, and has to be stepped over after all."""
         arch, limit, start, partial = self._arch, self._limit, self.steps, self.partial
         if depth == 0:  # leave the frame enough steps to reach its goal
-            self._limit = start + min(_CALL_STEPS, max((limit - start) // 2, 100))
-        entering, earlier = state.copy(), len(self._released)
+            self._limit = start + min(_CALL_STEPS, max((limit - start - _OWN_STEPS) // 2, _WRAPPER_STEPS))
+        if self._limit - start <= self._profiles.too_long.get(entry, 0):
+            self._limit = limit
+            return None
+        entering, earlier, strays = state.copy(), len(self._released), self.strays
         sp = entering.value(arch.sp, 0)
         entering.registers[arch.sp] = combine("sub", sp, 0 if tail or arch.link else arch.word)
         try:
@@ -300,7 +312,7 @@ class Explorer:
             if depth or time.process_time() > self._deadline:
                 raise
             self.partial = partial
-            self._profiles.endless.update([entry] if self.steps - start >= _CALL_STEPS else [])
+            self._profiles.too_long[entry] = self._limit - start
             return None
         finally:
             self._limit = limit
@@ -312,16 +324,19 @@ class Explorer:
                     del outcome.stores[key]
             kept = (taken for taken in outcome.held if taken not in state.held)
             self.leaks += [taken for taken in kept if taken in self._released[earlier:]]
-        if self.steps - start > _ACCESSOR_COST and outcomes and not state.held and not any(o.held for o in outcomes):
+        is_balanced = strays == self.strays and all(outcome.held == state.held for outcome in outcomes)
+        if is_balanced and outcomes and self.steps - start > _ACCESSOR_COST and not self.partial:
             self._profiles.balanced.add(entry)
         return outcomes
 
     def _apply(self, effect: calls.Effect, lock: Value, state: State, path: tuple[int, ...], place: int) -> list[State]:
-        if effect.action == "release":
+        in_focus = effect.type in self._profiles.types
+        if effect.action == "release" and in_focus:
             taken = state.release(lock, effect.type, path)
             self._released += [taken] if taken else []
+            self.strays += not taken
             return [self._returning(state, 0)]
-        if effect.action != "acquire":
+        if effect.action != "acquire" or not in_focus:
             return [self._step_over(state, place)]
         outcomes = [] if effect.failure is None else [self._returning(state.copy(), effect.failure)]
         state.acquire(Acquisition(lock, effect.type, effect.mode, path))

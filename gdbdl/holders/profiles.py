@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from gdbdl.holders import calls
 from gdbdl.holders.code import Callee, Code
+from gdbdl.holders.flow import Flow
 
 _MAX_SKIMMED = 8192  # bytes. A longer function could not be followed to its end anyway.
 _WRAPPER_SIZE = 1024  # the search for lock calls descends only through functions as small as this
@@ -19,7 +20,7 @@ _POINTER = Callee(None, "", False)  # stands for a call through a variable
 
 
 class Profile(NamedTuple):
-    locks: bool  # it, or a small function below it, takes or releases a lock
+    locks: bool  # it, or a small function below it, takes or releases a lock that is in focus
     cost: int | None  # instructions, with those of its callees; None if some were not searched
     returns: bool = True
     opaque: bool = False  # it calls through a pointer, or into code that was not searched
@@ -30,8 +31,7 @@ class _Outline(NamedTuple):
 
     size: int
     callees: tuple[int, ...]
-    locks: bool
-    swaps: bool
+    types: set[str]  # of the locks that it takes or releases
     returns: bool
     indirect: bool
 
@@ -40,18 +40,28 @@ class Profiles:
     def __init__(self, code: Code) -> None:
         self.code = code
         self._outlines: dict[int, _Outline] = {}
-        self._profiles: dict[tuple[int, bool], Profile] = {}
+        self._flows: dict[int, Flow] = {}
+        self.focus_on(calls.LOCK_TYPES)
+
+    def focus_on(self, types: frozenset[str]) -> None:
+        """Only locks of these types count. With "word", a compare-and-swap from zero takes one."""
+        self.types = types
+        self._profiles: dict[int, Profile] = {}
         # What following costly code has shown, for the next thread that comes by:
         self.balanced: set[int] = set()  # functions that leave the locks as they found them
-        self.endless: set[int] = set()  # functions that could not be followed to their end
-        self.empty_handed: set[int] = set()  # places that their function comes to with no lock of its own
+        self.too_long: dict[int, int] = {}  # functions, and a number of steps that was not enough for them
+        self.uneventful: dict[int, bool] = {}  # places reached with the locks unchanged; True if paths were dropped
         self.out_of_reach: set[int] = set()  # places to which it could not be followed
 
+    def flow(self, entry: int) -> Flow:
+        if entry not in self._flows:
+            self._flows[entry] = Flow(self.code, entry)
+        return self._flows[entry]
+
     def of(self, address: int) -> Profile:
-        key = address, self.code.atomics
-        if key not in self._profiles:
-            self._profiles[key] = self._search(address)
-        return self._profiles[key]
+        if address not in self._profiles:
+            self._profiles[address] = self._search(address)
+        return self._profiles[address]
 
     def _search(self, address: int) -> Profile:
         first = self._outline(address, _MAX_SKIMMED)
@@ -59,7 +69,7 @@ class Profiles:
             return Profile(False, None, returns=not first, opaque=True)
         queue, seen, is_whole = [first], {address}, True
         for outline in queue:
-            if outline.locks or (outline.swaps and self.code.atomics):
+            if outline.types & self.types:
                 return Profile(True, None)
             for callee in (callee for callee in outline.callees if callee not in seen):
                 seen.add(callee)
@@ -89,11 +99,11 @@ class Profiles:
             if not isinstance(target, int) or self._is_entered_at(target, address)
         ]
         effects = (calls.EFFECTS.get(callee.name) for callee, _ in found)
+        types = {effect.type for effect in effects if effect and effect.action in ("acquire", "release")}
         return _Outline(
             len(data),
             tuple(c.address for c, _ in found if c.address and not c.in_libc and not calls.is_known(c.name)),
-            any(effect and effect.action in ("acquire", "release") for effect in effects),
-            skim.swaps,
+            types | {"word"} if skim.swaps else types,
             skim.returns or skim.indirect or not all(is_call for _, is_call in found),
             skim.indirect or any(callee is _POINTER for callee, _ in found),
         )
