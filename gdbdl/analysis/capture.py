@@ -55,7 +55,8 @@ def save(examination: Examination, report: Report, path: str) -> None:
 
 def _is_file_code(snapshot: LiveSnapshot, base: int) -> bool:
     region = snapshot.region_at(base)
-    return bool(region and region.offset and "x" in region.permissions and os.path.exists(region.path))
+    is_code = region and region.offset and "x" in region.permissions
+    return bool(region and is_code and os.path.exists(region.path) and "libgdbdl" not in region.path)
 
 
 def _keep_threads(examination: Examination, report: Report) -> dict[int, Registers]:
@@ -114,7 +115,8 @@ def _keep_objects(examination: Examination) -> None:
     program = examination.program
     memory = program.snapshot.memory
     for module in program.modules():
-        memory.read_some(module.base, module.end - module.base if module.name == "[vdso]" else PAGE)
+        is_whole = module.name == "[vdso]" or module.is_monitor  # no file, or none after the next upgrade
+        _touch(memory, module.base, min(module.end - module.base, _DATA_BYTES) if is_whole else PAGE)
         for start, size in _writable(module.bias, module.segments):
             _touch(memory, start, min(size, _DATA_BYTES if module.is_libc or module.is_program else 4 * PAGE))
         for segment in (segment for segment in module.segments if segment.type == elf.PT_DYNAMIC):

@@ -16,9 +16,7 @@ from gdbdl.target.core import file_memory
 from gdbdl.target.snapshot import open_regular
 
 # The C library and what stands in for parts of it. Its functions are known by name, and are never followed.
-_LIBC = re.compile(
-    r"(lib(c|pthread|dl|rt|m)(-[\d.]+)?\.so.*|ld(64)?[-.].*so.*|libc\.musl.*|\[vdso\]|(lib|_)?gdbdl.*\.so)"
-)
+_LIBC = re.compile(r"(lib(c|pthread|dl|rt|m)(-[\d.]+)?\.so.*|ld(64)?[-.].*so.*|libc\.musl.*|\[vdso\]|libgdbdl.*\.so)")
 _LANGUAGE_RUNTIME = re.compile(r"lib(stdc\+\+|c\+\+|c\+\+abi|gcc_s|std-[0-9a-f]+|[at]san)\.so.*")
 _DT_PLTRELSZ, _DT_STRTAB, _DT_SYMTAB, _DT_RELA, _DT_RELASZ, _DT_STRSZ, _DT_JMPREL = 2, 5, 6, 7, 8, 10, 23
 _DT_RELACOUNT = 0x6FFFFFF9
@@ -34,6 +32,7 @@ class Module:
         self.base = base
         self.is_libc = bool(_LIBC.fullmatch(self.name))
         self.is_runtime = self.is_libc or bool(_LANGUAGE_RUNTIME.fullmatch(self.name))
+        self.is_monitor = self.name.startswith("libgdbdl")
         self.is_program = False
         self.descriptor: int | None = None
         self.mismatched: str | None = None  # a file that was found, and is another build

@@ -163,7 +163,9 @@ class Program:
         """What was wrong with the files that the analysis reached for."""
         found = []
         for module in self.loaded.values():
-            if module.descriptor is not None or not (module.segments or module.is_program) or module.name == "[vdso]":
+            if module.descriptor is not None or not (module.segments or module.is_program):
+                continue
+            if module.name == "[vdso]" or module.is_monitor:
                 continue
             remedy = (
                 "Name the right program after the core" if module.is_program else "Give --sysroot with the right one"

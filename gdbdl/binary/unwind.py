@@ -130,7 +130,7 @@ class Unwinder:
             return _Step({**self._thread_pointer(frame), **dict(zip(arch.sigcontext_registers, saved))}, is_signal=True)
         function = self._program.function_at(frame.inside)
         if not function:
-            caller = self._from_code(frame)
+            caller = self._from_code(frame) or self._out_of_monitor(frame)
             return _Step({**self._thread_pointer(frame), **caller}) if caller else None
         if frame.inside not in self._rows:
             self._rows[frame.inside] = cfi.row_at(function, frame.inside)
@@ -142,6 +142,15 @@ class Unwinder:
             step = pointer and self._apply(row, function.cie, {**frame.registers, arch.fp: pointer})
             return step._replace(frame_pointer=pointer) if step else None
         return self._apply(row, function.cie, frame.registers)
+
+    def _out_of_monitor(self, frame: Frame) -> Registers | None:
+        """An upgrade may have replaced the library that a core was made with. Its lock functions keep a frame."""
+        arch, module = self._arch, self._program.module_at(frame.inside)
+        pointer = frame.registers.get(arch.fp, 0)
+        if not (module and module.is_monitor) or arch.link or not 0 <= pointer - frame.registers[arch.sp] < 1024:
+            return None
+        saved = self._memory.pointers(pointer, 2)
+        return {arch.fp: saved[0], arch.pc: saved[1], arch.sp: pointer + 2 * arch.word} if len(saved) == 2 else None
 
     def _thread_pointer(self, frame: Frame) -> Registers:
         name = self._arch.thread_pointer

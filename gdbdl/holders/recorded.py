@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from gdbdl.binary import elf
+from gdbdl.binary.module import Module
 from gdbdl.binary.program import Program
 from gdbdl.holders.claims import Claim
 from gdbdl.holders.findings import Open
 from gdbdl.locks.scene import Scene
+from gdbdl.memory import Memory
 from gdbdl.model import Lock
-from gdbdl.monitor.ledger import SYMBOL, Entry, Ledger, ThreadLedger, read_ledger
+from gdbdl.monitor.ledger import MAGIC, Entry, Ledger, ThreadLedger, read_ledger
+
+_MAX_DATA = 64 << 10
 
 
 class Recorded:
@@ -52,9 +57,19 @@ def _open(entry: Entry, doubtful: bool) -> Open:
 
 def find_ledger(program: Program, scene: Scene, notes: list[str]) -> Recorded | None:
     for module in program.modules(r"libgdbdl"):
-        symbol = module.symbol(SYMBOL)
-        ledger = read_ledger(scene.memory.read, symbol.address) if symbol else None
+        root = _find_root(module, scene.memory)
+        ledger = read_ledger(scene.memory.read, root) if root else None
         if ledger and ledger.pid == scene.pid:
             return Recorded(ledger, scene)
         notes.append("The monitor is loaded, but its ledger cannot be read, so holders are worked out without it.")
+    return None
+
+
+def _find_root(module: Module, memory: Memory) -> int | None:
+    """By its magic and not its symbol: by the time that a core is read, an upgrade may have replaced the library."""
+    for segment in module.segments:
+        if segment.type == elf.PT_LOAD and segment.flags & elf.PF_W:
+            start = module.bias + segment.address
+            if (offset := memory.read_some(start, min(segment.file_size, _MAX_DATA)).find(MAGIC)) >= 0:
+                return start + offset
     return None

@@ -15,7 +15,7 @@ Read = Callable[[int, int], Optional[bytes]]
 
 SYMBOL = "gdbdl_ledger"
 
-_MAGIC, _VERSION = b"gdbdl-L\0", 1
+MAGIC, _VERSION = b"gdbdl-L\0", 1
 _MAX_HOLDS, _CHUNK_RECORDS, _STRAY_SLOTS = 40, 64, 4093
 _ROOT = struct.Struct(f"<8sIIiIQ{_STRAY_SLOTS}s")
 _CHUNK = struct.Struct(f"<Q56x{_CHUNK_RECORDS}s{_CHUNK_RECORDS}i")
@@ -57,12 +57,12 @@ class Ledger(NamedTuple):
 
 
 def read_ledger(read: Read, root: int) -> Ledger | None:
-    """The ledger whose symbol is at `root`; None if it is unreadable or of another version or word size."""
+    """The ledger that starts at `root`; None if it is unreadable or of another version or word size."""
     fields = _fetch(read, _ROOT, root)
     if not fields:
         return None
     magic, version, record_size, pid, incomplete, chunk, strays = _ROOT.unpack(fields)
-    if (magic, version, record_size) != (_MAGIC, _VERSION, _RECORD_SIZE):
+    if (magic, version, record_size) != (MAGIC, _VERSION, _RECORD_SIZE):
         return None
     threads = _Threads(read, strays)
     seen: set[int] = set()
