@@ -9,7 +9,6 @@ import os
 import random
 import shutil
 import signal
-import subprocess
 import tempfile
 import time
 from collections import Counter
@@ -17,6 +16,7 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+from benchmarks.servers import running
 from benchmarks.slapd import slapd
 from gdbdl.analysis.examine import Settings, examine, open_program
 from gdbdl.model import own_frames
@@ -27,15 +27,6 @@ from tests.harness import activities, gdb, hide_libc_debug_info, wait_for
 SUBJECTS = ("read holders", "read lines", "mutex and write lines")
 OUTCOMES = ("right", "undecided", "wrong")
 LONGEST_CALL = 7  # bytes
-
-
-@contextmanager
-def running(command, **popen):
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, **popen) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
 
 
 @contextmanager
