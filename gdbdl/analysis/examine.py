@@ -64,9 +64,8 @@ def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) ->
     holds = Holds(scene, inspector, waits.by_thread, recorded)
     holds.find()
     decoded = waits.by_thread
-    holds.add_releasers(
-        all_asleep=len(decoded) == len(snapshot.tasks) and not any(d.wait.timed for d in decoded.values())
-    )
+    all_asleep = len(decoded) == len(snapshot.tasks) and not any(found.wait.timed for found in decoded.values())
+    holds.add_releasers(all_asleep, snapshot.tasks if settings.everything else wanted)
 
     def allow(seconds: float) -> None:
         inspector.turn_to_details(BUDGET_SECONDS if settings.everything else seconds)
@@ -75,12 +74,15 @@ def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) ->
     holds.place_owners()
     joined = [lock.owner for lock in holds.locks.values() if lock.nature == "thread" and lock.owner]
     stuck = [tid for tid, found in decoded.items() if found.lock.nature == "lock"]
-    holders = [tid for tid, held in holds.by_thread.items() if any(holds.locks[key].nature == "lock" for key in held)]
+    lasting = {key for key, lock in holds.locks.items() if lock.nature == "lock" and holds.stands_still(lock)}
+    holders = [tid for tid, held in holds.by_thread.items() if not lasting.isdisjoint(held)]
     for tid in (*holders, *wanted):
         stacks.whole_trace(tid)
     allow(_OTHERS_SECONDS)
-    holds.add_others(snapshot.tasks if settings.everything else [*wanted, *holders, *_loners(stuck, stacks)])
+    loners = _loners((tid for tid in stuck if decoded[tid].lock.id in lasting), stacks)
+    holds.add_others(snapshot.tasks if settings.everything else [*wanted, *holders, *loners])
 
+    inspector.types = frozenset()  # only tail calls are still to be found
     allow(_OWNERS_SECONDS)
     shown = {*holds.by_thread, *wanted, *(joined if stuck or len(joined) < SMALL_PROCESS else ())}
     shown = set(snapshot.tasks) if unwind_all else shown & snapshot.tasks.keys()

@@ -22,13 +22,18 @@ _MAX_LEAKS = 4
 _WINDOWS = (4, 10)  # frames
 
 
+def _may_be_stuck(found: Decoded) -> bool:
+    is_idle = found.lock.type == "condvar" or (found.lock.nature == "event" and found.wait.timed)
+    return not is_idle and not found.lock.busy
+
+
 class Holds:
     def __init__(
         self, scene: Scene, inspector: Inspector, waits: dict[int, Decoded], recorded: Recorded | None
     ) -> None:
         """`waits` is corrected in place where a futex turns out not to be a lock."""
         self._scene, self._inspector, self._stacks = scene, inspector, inspector.stacks
-        self._waits, self._recorded = waits, recorded
+        self._snapshot, self._waits, self._recorded = inspector.program.snapshot, waits, recorded
         self._tids = list(scene.threads.values())
         self.search = Search(inspector, waits, self._tids)
         self._confirm_futex_locks()
@@ -47,8 +52,7 @@ class Holds:
             if decoded.otherwise:
                 twin = self._stacks.twin(tid)
                 if twin not in is_lock:
-                    rehearsal = self.search.look_forward(tid)
-                    is_lock[twin] = bool(rehearsal and rehearsal.takes_awaited)
+                    is_lock[twin] = self.search.claims_word(tid)
                 if not is_lock[twin]:
                     self.search.watched.pop(decoded.lock.address or 0, None)
                     wait = decoded.wait._replace(lock=decoded.otherwise.id, mode="write", behind_writer=False)
@@ -94,7 +98,11 @@ class Holds:
         """Where the locks that record an owner were taken. Most are near the top of a stack, so that comes first."""
         unplaced = self._owned()
         for window in (*_WINDOWS, WHOLE_STACK):
-            unplaced = [decoded for decoded in unplaced if not self._place_owner(decoded, window)]
+            unplaced = [d for d in unplaced if self.stands_still(d.lock) and not self._place_owner(d, window)]
+
+    def stands_still(self, lock: Lock) -> bool:
+        """The details of a lock that has changed hands since it was read are out of date before they are found."""
+        return not lock.busy and not (lock.address and self._snapshot.has_changed(lock.address, lock.telling))
 
     def _from_ledger(self, lock: Lock) -> list[Claim]:
         assert self._recorded
@@ -203,25 +211,20 @@ class Holds:
                     claim = Claim(tid, found.grade, (source,), found.depth, found.path)
                     self._add(tid, lock, claim, "proven" if found.grade == "certain" else "probable")
 
-    def add_releasers(self, all_asleep: bool) -> None:
-        """Who would signal the events that matter. That takes no registers from a live thread."""
+    def add_releasers(self, all_asleep: bool, wanted: Iterable[int]) -> None:
+        """Who would signal the events that matter. Only a thread that waits for a lock is stopped for that."""
         in_the_way = {tid for tid, held in self.by_thread.items() if not self._awaited.keys().isdisjoint(held)}
-        events = {
-            decoded.lock.address: decoded.lock
-            for tid, decoded in self._waits.items()
-            if decoded.lock.nature == "event"
-            and (
-                tid in in_the_way
-                or (len(self._tids) <= _MAX_THREADS_FOR_EVENTS and decoded.lock.type != "condvar")
-                or all_asleep
-            )
-        }
+        in_the_way.update(wanted)
+        sleepers = {tid: found.lock for tid, found in self._waits.items() if found.lock.nature == "event"}
+        pressing = {lock.address: lock for tid, lock in sleepers.items() if all_asleep or tid in in_the_way}
+        others = {lock.address: lock for lock in sleepers.values() if lock.type != "condvar"}
+        events = {**(others if len(self._tids) <= _MAX_THREADS_FOR_EVENTS else {}), **pressing}
         if not events:
             return
-        stuck_first = sorted(
-            self._tids, key=lambda tid: tid not in self._waits or self._waits[tid].lock.nature == "event"
-        )
-        for tid in stuck_first[:_MAX_THREADS_FOR_EVENTS]:
+        # These could be on a cycle. The rest are only of interest, and one of each kind will do.
+        stuck = [tid for tid, found in self._waits.items() if _may_be_stuck(found)]
+        rest = self._tids if all_asleep else map(self._stacks.twin, self._tids) if pressing else ()
+        for tid in list(dict.fromkeys([*stuck, *rest]))[:_MAX_THREADS_FOR_EVENTS]:
             own = self._waits[tid].lock if tid in self._waits else None
             rehearsal = self.search.look_forward(tid, exact=bool(own and own.nature == "lock"))
             for release in rehearsal.releases if rehearsal else ():
@@ -242,6 +245,6 @@ class Holds:
             stack = self._stacks.stack(twin)
             first = next((index for index, site in enumerate(stack) if site.own), 0)
             is_plain = not stack or self._inspector.calls_library(self._stacks.trace(twin).frames[first])
-            missing = () if is_plain else self.search.look_back(twin, window=_WINDOWS[0]).tail_calls
+            missing = () if is_plain else self.search.look_back(twin, window=1).tail_calls
             memo[twin] = (*stack[:first], *self._stacks.sites(missing), *stack[first:])
         return memo[twin]

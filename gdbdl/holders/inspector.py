@@ -27,7 +27,7 @@ WHOLE_STACK = 64  # frames
 
 class Inspector:
     def __init__(self, program: Program) -> None:
-        self._program = program
+        self.program = program
         self.stacks = Stacks(program, self._caller_from_code)
         self.notes: list[str] = []
         self.types = calls.LOCK_TYPES  # of the locks to look for. The fewer, the less code has to be followed.
@@ -58,14 +58,14 @@ class Inspector:
 
     @cached_property
     def code(self) -> Code | None:
-        arch = self._program.arch
+        arch = self.program.arch
         if not arch.lifter:
             self.notes.append(f"On {arch.name}, read holders and the lines where locks were taken are not found.")
             return None
         from gdbdl.holders.code import Code
 
         try:
-            return Code(self._program)
+            return Code(self.program)
         except ImportError:
             self.notes.append(
                 "Capstone is missing, so read holders and the lines where locks were taken are not found. "
@@ -74,7 +74,7 @@ class Inspector:
             return None
 
     def _caller_from_code(self, frame: Frame) -> Registers | None:
-        if not self._program.memory.read(frame.pc, 1) or not self.code:
+        if not self.program.memory.read(frame.pc, 1) or not self.code:
             return None
         from gdbdl.holders.epilogue import caller_of
 
@@ -123,14 +123,16 @@ class Inspector:
         call = self.code.call_before(frame.pc) if self.code and not frame.interrupted else None
         return self.code.fixed_callee(call.target) if self.code and call else None
 
-    def rehearse(self, trace: Backtrace, awaited: int | None, watched: Mapping[int, Watch]) -> Rehearsal | None:
+    def rehearse(
+        self, trace: Backtrace, awaited: int | None, watched: Mapping[int, Watch], brief: bool = False
+    ) -> Rehearsal | None:
         self.can_rehearse = self.can_rehearse and self.code is not None
         if not self.code or not self.can_rehearse or self.exhausted:
             return None
         from gdbdl.holders.rehearsal import rehearse
 
         try:
-            return rehearse(self.code, trace.frames, awaited, watched, self.deadline)
+            return rehearse(self.code, trace.frames, awaited, watched, self.deadline, brief)
         except ImportError:
             self.can_rehearse = False
             self.notes.append(

@@ -110,7 +110,8 @@ class _Walk:
             return
         start, strays, before = explorer.steps, explorer.strays, {c.arrival.state.held for c in self._candidates}
         self._arrived = set()
-        found = self._reach(frame) if frame.inside not in profiles.out_of_reach else []
+        is_hopeless = frame.inside in profiles.out_of_reach or time.process_time() > self._deadline
+        found = [] if is_hopeless else self._reach(frame)
         if explorer.steps - start > _COSTLY_STEPS and time.process_time() < self._deadline:
             if not found:
                 profiles.out_of_reach.add(frame.inside)

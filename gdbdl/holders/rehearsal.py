@@ -20,6 +20,7 @@ from gdbdl.holders.stand_ins import SCRATCH, SCRATCH_SIZE, Fault, StandIns, runs
 from gdbdl.locks.scene import Watch
 from gdbdl.memory import PAGE
 
+_CLAIM_BLOCKS = 64  # within these, the waiter for a lock claims the word
 _FRAME_BLOCKS = 2500  # then the frame is taken to be looping
 _THREAD_BLOCKS = 10_000
 _TRANSLATION_BUFFER = 16 << 20  # by default Unicorn reserves a gigabyte, and exits the process if it cannot
@@ -31,10 +32,13 @@ _FUTEX_WAITS, _FUTEX_WAKES = (0, 9), (1, 10)
 
 
 def rehearse(
-    code: Code, frames: Sequence[Frame], awaited: int | None, watched: Mapping[int, Watch], deadline: float
+    code: Code, frames: Sequence[Frame], awaited: int | None, watched: Mapping[int, Watch], deadline: float, brief: bool
 ) -> Rehearsal:
-    """`awaited` is the lock that the thread sleeps on. Raises ImportError without Unicorn."""
-    return _Stage(code, frames, awaited, watched, deadline).play()
+    """`awaited` is the lock that the thread sleeps on. A `brief` one shows only `takes_awaited`.
+
+    Raises ImportError without Unicorn.
+    """
+    return _Stage(code, frames, awaited, watched, deadline).play(2 * _CLAIM_BLOCKS if brief else _THREAD_BLOCKS)
 
 
 class _Stage:
@@ -71,11 +75,12 @@ class _Stage:
         self._once_returns: list[int] = []
         self._sleeps: Counter[int] = Counter()
         self._index = self._last = 0  # the innermost frame that has not returned, and the user's outermost
-        self._blocks = self._frame_limit = 0
+        self._blocks = self._frame_blocks = self._frame_limit = 0
         self._sure, self._takes_awaited, self._in_libc = True, False, False
         self._stop: tuple[str, Callee | None] = ("", None)
 
-    def play(self) -> Rehearsal:
+    def play(self, blocks: int) -> Rehearsal:
+        self._frame_blocks = min(blocks, _FRAME_BLOCKS)
         ours = [index for index, frame in enumerate(self._frames) if not self._code.is_library(frame)]
         if not ours:
             return Rehearsal()
@@ -87,7 +92,7 @@ class _Stage:
                 self._taken[self._awaited] += 1
         elif index and self._in_lock_function(index - 1):
             self._sure = False  # caught inside a call that takes or releases, with no telling how far it had got
-        while index <= self._last and self._blocks < _THREAD_BLOCKS and time.process_time() < self._deadline:
+        while index <= self._last and self._blocks < blocks and time.process_time() < self._deadline:
             outcome = self._run_from(index)
             if outcome == "finished":
                 return Rehearsal(tuple(self._releases), self._sure, self._takes_awaited)
@@ -107,7 +112,7 @@ class _Stage:
     def _run_from(self, index: int) -> str:
         """Resume a frame as if its callee had just returned 0. Gives why it stopped: finished, signal or cut."""
         arch, frame = self._arch, self._frames[index]
-        self._index, self._frame_limit, self._in_libc = index, self._blocks + _FRAME_BLOCKS, False
+        self._index, self._frame_limit, self._in_libc = index, self._blocks + self._frame_blocks, False
         for name in {*arch.dwarf, arch.thread_pointer, "eflags" if "eflags" in frame.registers else arch.sp}:
             self._set(name, frame.registers.get(name, SCRATCH + PAGE if name == arch.thread_pointer else _POISON))
         if not frame.interrupted:
@@ -146,7 +151,7 @@ class _Stage:
             self._set(self._arch.result, 0)
         caller = self._frames[self._index + 1] if self._index + 1 < len(self._frames) else None
         if caller and address == caller.pc and self._get(self._arch.sp) == caller.registers[self._arch.sp]:
-            self._index, self._frame_limit = self._index + 1, self._blocks + _FRAME_BLOCKS
+            self._index, self._frame_limit = self._index + 1, self._blocks + self._frame_blocks
             self._in_libc = self._program.in_libc(address)
             if self._index > self._last or caller.is_signal:
                 self._halt("signal" if caller.is_signal else "finished")
@@ -273,7 +278,7 @@ class _Stage:
             self._release(address, "word")
         elif (new and not old) or (watch.unit and new - old == watch.unit):
             self._taken[address] += 1
-            self._takes_awaited = self._takes_awaited or (address == self._awaited and self._blocks < 64)
+            self._takes_awaited = self._takes_awaited or (address == self._awaited and self._blocks < _CLAIM_BLOCKS)
 
     def _map(self, address: int, size: int) -> bool:
         for base in range(address & -PAGE, address + size, PAGE):

@@ -41,6 +41,12 @@ class Search:
             self.rehearsals[tid] = self._inspector.rehearse(trace, self.awaited(tid), self.watched)
         return self.rehearsals[tid]
 
+    def claims_word(self, tid: int) -> bool:
+        """Whether a thread, once woken, takes the futex word that it sleeps on."""
+        trace = self._stacks.trace(tid, exact=True)
+        rehearsal = self._inspector.rehearse(trace, self.awaited(tid), self.watched, brief=True)
+        return bool(rehearsal and rehearsal.takes_awaited)
+
     def examined(self, tid: int) -> bool:
         """Whether a hold of this thread's would have come to light."""
         back, forward = self.lock_sets.get(tid), self.rehearsals.get(tid)

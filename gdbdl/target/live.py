@@ -174,8 +174,13 @@ class LiveSnapshot(Snapshot):
             time.sleep(min(waited / 4, 0.002))
         self._patience -= waited
 
-    def as_first_read(self, address: int, size: int) -> bytes | None:
-        return Memory(lambda base, _: self._replaced.get(base) or self.memory.page(base)).read(address, size)
+    def has_changed(self, address: int, mask: int) -> bool:
+        size = (mask.bit_length() + 7) // 8
+        as_first_read = Memory(lambda base, _: self._replaced.get(base) or self.memory.page(base))
+        then, now = as_first_read.read(address, size), self.memory.fetch(address, size)
+        if not then or not now:
+            return bool(then or now)
+        return bool((int.from_bytes(then, "little") ^ int.from_bytes(now, "little")) & mask)
 
     def known_registers(self, tid: int) -> Registers:
         return self.interrupted.get(tid) or registers_from_task(self.arch, self.tasks[tid])

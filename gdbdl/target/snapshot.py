@@ -93,6 +93,10 @@ class Snapshot:
         """Of the locks that these threads wait for, those whose waiters have since moved on."""
         return set(self.facts.get("busy 0", ()))
 
+    def has_changed(self, address: int, mask: int) -> bool:
+        """Whether these bits are no longer as they were first read."""
+        return False
+
     def forget_wait(self, tid: int) -> None:
         self.tasks[tid] = self.tasks[tid]._replace(syscall=None)
 

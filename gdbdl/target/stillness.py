@@ -29,11 +29,7 @@ class Bits(NamedTuple):
     mask: int
 
     def same(self) -> bool:
-        size = (self.mask.bit_length() + 7) // 8
-        then, now = self.snapshot.as_first_read(self.address, size), self.snapshot.memory.fetch(self.address, size)
-        if not then or not now:
-            return not then and not now
-        return not (int.from_bytes(then, "little") ^ int.from_bytes(now, "little")) & self.mask
+        return not self.snapshot.has_changed(self.address, self.mask)
 
 
 class Watched(NamedTuple):
