@@ -173,7 +173,7 @@ def test_what_compilers_make_of_the_samples_is_modelled(tmp_path):
         code = list(decoder.disasm_lite(data[entry : entry + 1200], entry))
         assert len(code) > 100
         unknown.update(raw[2] for raw in code if "unknown" in repr(lift_aarch64.lift(*raw)))
-    assert unknown <= {"sdiv"}
+    assert unknown == set()
 
 
 def test_any_word_lifts():

@@ -42,6 +42,8 @@ CASES = [
     Case("condvar_takes_mutex_back.c", "consumer", mutex("queue"), "producer", ["Take them in one order"]),
     Case("condvar_sleeper_holds_lock.c", "reloader", mutex("config"), "sleeper",
          ["condition variable filled with mutex queue", "Release other locks before waiting"]),
+    Case("condvar_recursive_mutex.c", "producer", mutex("queue", recursion=1), "consumer", ["would release"]),
+    Case("mutex_as_signal.c", "caller", mutex("done"), "worker", ["run forward, it releases the lock"]),
     Case("signal_over_held_lock.c", "worker", mutex("stats"), "worker",
          ["SIGUSR1 interrupted", "count_request()", "Take no lock in a signal handler"]),
     Case("signal_over_wait.c", "mutator", mutex("heap"), "collector", ["handler for SIGUSR2", "park()"]),

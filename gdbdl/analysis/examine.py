@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from gdbdl.analysis.holds import Holds
+from gdbdl.analysis.owners import add_owners, place_owners
+from gdbdl.analysis.releasers import add_releasers
 from gdbdl.analysis.waits import Waits, scene_of
 from gdbdl.binary.program import FileOptions, Program
 from gdbdl.binary.stacks import Stacks
@@ -63,15 +65,15 @@ def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) ->
         recorded = find_ledger(program, scene, notes)
     holds = Holds(scene, inspector, waits.by_thread, recorded)
     holds.find()
-    decoded = waits.by_thread
-    all_asleep = len(decoded) == len(snapshot.tasks) and not any(found.wait.timed for found in decoded.values())
-    holds.add_releasers(all_asleep, snapshot.tasks if settings.everything else wanted)
+    add_owners(holds)
+    add_releasers(holds, snapshot.tasks if settings.everything else wanted)
 
     def allow(seconds: float) -> None:
         inspector.turn_to_details(BUDGET_SECONDS if settings.everything else seconds)
 
     allow(_OWNERS_SECONDS)
-    holds.place_owners()
+    place_owners(holds)
+    decoded = waits.by_thread
     joined = [lock.owner for lock in holds.locks.values() if lock.nature == "thread" and lock.owner]
     stuck = [tid for tid, found in decoded.items() if found.lock.nature == "lock"]
     lasting = {key for key, lock in holds.locks.items() if lock.nature == "lock" and holds.stands_still(lock)}

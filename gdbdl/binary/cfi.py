@@ -9,10 +9,12 @@ import struct
 from array import array
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple, Union
 
 _MAX_ENTRY = 1 << 20
 _SORTED_INDEX = b"\x01\x1b\x03\x3b"  # .eh_frame_hdr as every linker writes it: 32-bit offsets from its own start
+_OMITTED = 0xFF
 _FIXED_SIZES = {2: (2, False), 3: (4, False), 4: (8, False), 10: (2, True), 11: (4, True), 12: (8, True)}
 
 Rule = tuple[str, Union[int, bytes]]  # at, value, register, undefined, at-expression or expression; and its operand
@@ -63,6 +65,7 @@ class Cie(NamedTuple):
     augmented: bool
     is_signal_frame: bool
     program: bytes
+    lsda_encoding: int
 
 
 class Fde(NamedTuple):
@@ -70,6 +73,7 @@ class Fde(NamedTuple):
     end: int
     cie: Cie
     program: bytes
+    lsda: int | None  # the address of its table of exception handlers
 
 
 class Row(NamedTuple):
@@ -156,8 +160,10 @@ class FrameTable:
             cie = self._cies[key]
             start = cursor.encoded(cie.encoding) + (source.debug_bias or 0)
             size = cursor.encoded(cie.encoding & 15)
-            cursor.take(cursor.leb() if cie.augmented else 0)
-            return Fde(start, start + size, cie, cursor.data[cursor.at :])
+            extra = cursor.take(cursor.leb() if cie.augmented else 0)
+            pointer = Cursor(extra, cursor.address + cursor.at - len(extra), self._word)
+            lsda = pointer.encoded(cie.lsda_encoding) if any(extra) else None
+            return Fde(start, start + size, cie, cursor.data[cursor.at :], lsda)
         except Malformed:
             return None
 
@@ -169,7 +175,7 @@ def _decode_cie(cursor: Cursor) -> Cie:
     cursor.take(len(augmentation) + (3 if version >= 4 else 1))
     code_unit, data_unit = cursor.leb(), cursor.leb(signed=True)
     return_column = cursor.fixed(1) if version == 1 else cursor.leb()
-    encoding, augmented = 0, augmentation.startswith(b"z")
+    encoding, lsda_encoding, augmented = 0, 0, augmentation.startswith(b"z")
     if augmented:
         extra = Cursor(cursor.take(cursor.leb()), word=cursor.word)
         for letter in augmentation.decode("latin-1"):
@@ -178,8 +184,27 @@ def _decode_cie(cursor: Cursor) -> Cie:
             elif letter == "P":
                 extra.encoded(extra.fixed(1))
             elif letter == "L":
-                extra.take(1)
-    return Cie(code_unit, data_unit, return_column, encoding, augmented, b"S" in augmentation, cursor.data[cursor.at :])
+                lsda_encoding = extra.fixed(1)
+    program = cursor.data[cursor.at :]
+    return Cie(code_unit, data_unit, return_column, encoding, augmented, b"S" in augmentation, program, lsda_encoding)
+
+
+def landing_pads(function: Fde, lsda: bytes) -> list[tuple[range, int]]:
+    """Where an exception goes from each run of the function's calls (Itanium C++ ABI, as in GCC's unwind-c.c)."""
+    cursor, found = Cursor(lsda), []
+    with suppress(Malformed):
+        if cursor.fixed(1) != _OMITTED:  # the pads count from somewhere else than the function's start
+            return []
+        if cursor.fixed(1) != _OMITTED:
+            cursor.leb()
+        encoding = cursor.fixed(1)
+        table = Cursor(cursor.take(cursor.leb()))
+        while table:
+            start, size, pad = (table.encoded(encoding) for _ in range(3))
+            table.leb()
+            if pad:
+                found.append((range(function.start + start, function.start + start + size), function.start + pad))
+    return found
 
 
 def row_at(fde: Fde, pc: int) -> Row | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Literal, NamedTuple
 
 from gdbdl.model import Mode
@@ -76,6 +77,19 @@ _NEVER_RETURN = frozenset(
     | {"longjmp", "_longjmp", "siglongjmp", "__longjmp_chk", "__pthread_unwind_next", "_ZSt9terminatev"}
     | {"__cxa_throw", "__cxa_rethrow", "__cxa_bad_cast", "__cxa_bad_typeid", "__cxa_throw_bad_array_new_length"}
 )
+
+# Unoptimised, std::lock's retries are too long to follow.
+_STD_LOCK = re.compile(r"_ZSt4lockI(St11unique_lockI)?St\d+(?:recursive_)?(?:timed_)?mutexE?S\d*_J((?:S\d*_){0,4})EEv")
+
+
+class StdLock(NamedTuple):
+    mutexes: int
+    guarded: bool  # it is given unique_locks: {mutex, owns}
+
+
+def std_lock(name: str) -> StdLock | None:
+    match = _STD_LOCK.match(name)
+    return StdLock(2 + match[2].count("_"), bool(match[1])) if match else None
 
 
 def never_returns(name: str) -> bool:

@@ -16,6 +16,7 @@ from gdbdl.holders.state import State
 
 _CHUNK = 192  # bytes decoded at a time
 _MAX_CASES = 512
+_LSDA = 8192  # bytes read of a table of exception handlers
 _STUB_LENGTH, _STUB_SIZE = 5, 32  # instructions and bytes
 _STRING_VARIANT = re.compile(r"(mem\w+?|str\w+?|bcmp)_(sse|ssse|avx|evex|erms|generic|a64fx|sve|mops|asimd).*")
 
@@ -44,6 +45,7 @@ class Code:
         self._raw: dict[int, Raw] = {}
         self._blocks: dict[int, Block] = {}
         self._callees: dict[int, Callee] = {}
+        self._pads: dict[int, list[tuple[range, int]]] = {}
         self._entries: dict[int, int | None] = {}
 
     def _instruction(self, address: int) -> Raw | None:
@@ -121,6 +123,9 @@ class Code:
         module = self.program.module_at(address)
         return bool(module and module.in_plt(address))
 
+    def std_lock_at(self, pc: int) -> calls.StdLock | None:
+        return next(filter(None, map(calls.std_lock, self.program.names(pc))), None)
+
     def is_library(self, frame: Frame) -> bool:
         """Whether a frame is known by its name rather than by its code."""
         module = self.program.module_at(frame.inside)
@@ -151,6 +156,15 @@ class Code:
         module = self.program.module_at(function.start)
         hot = module.frame_table.written_before(function.start) if module else None
         return hot.start if hot else None
+
+    def landing_pad(self, pc: int) -> int | None:
+        """Where an exception from the call around pc is caught, or cleaned up after."""
+        function = self.program.function_at(pc)
+        if not function or not function.lsda:
+            return None
+        if function.start not in self._pads:
+            self._pads[function.start] = cfi.landing_pads(function, self.program.memory.read_some(function.lsda, _LSDA))
+        return next((pad for span, pad in self._pads[function.start] if pc in span), None)
 
     def fixed_callee(self, target: ir.Expression) -> Callee | None:
         """What an instruction calls whatever the registers hold."""

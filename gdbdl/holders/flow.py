@@ -9,8 +9,9 @@ _MAX_BLOCKS = 1500
 
 
 class Flow:
-    def __init__(self, code: Code, entry: int) -> None:
-        self._code, self._entry = code, entry
+    def __init__(self, code: Code, entry: int, throws: bool) -> None:
+        """With `throws`, a call may also end in an exception."""
+        self._code, self._entry, self._throws = code, entry, throws
         self._is_whole = True  # no switch statement hides a part of it, and it is not too large
         self._successors = {entry: self._following(entry)}
         finished, path = [], [(entry, iter(self._successors[entry]))]
@@ -37,6 +38,8 @@ class Flow:
             targets.append(last.target)
         elif isinstance(last, ir.Jump) and not code.fixed_callee(last.target):
             self._is_whole = False
+        elif isinstance(last, ir.Call) and self._throws and (pad := code.landing_pad(block[-1].address)):
+            targets.append(pad)
         return [target for target in reversed(targets) if code.entry_of(target) == code.entry_of(self._entry)]
 
     def leading_to(self, goal: int) -> frozenset[int] | None:

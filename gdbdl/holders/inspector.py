@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from gdbdl.binary.program import Program
 from gdbdl.binary.stacks import Stacks
-from gdbdl.binary.unwind import Backtrace, Frame
+from gdbdl.binary.unwind import MAX_DEPTH, Backtrace, Frame
 from gdbdl.holders import calls
 from gdbdl.holders.findings import LockSet, Rehearsal
 from gdbdl.locks.scene import Watch
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # Steps bound each thread. This bounds a process that has many different ones, and counts processor time so that a
 # busy machine gives the same answer.
 BUDGET_SECONDS = 5.0
-WHOLE_STACK = 64  # frames
+WHOLE_STACK = MAX_DEPTH
 
 
 class Inspector:

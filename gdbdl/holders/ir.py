@@ -3,6 +3,7 @@
 An expression is a constant, a register's name, or one of these tuples. Values are unsigned and 64 bits wide.
 
     (op, a, b)              op: add sub mul and or xor shl shr sar eq
+                            udiv sdiv, and umulh smulh for the upper half of a product
     ("sext", a, size)       the low `size` bytes of a, sign-extended
     ("load", address, size) zero-extended
     ("flag", condition)     1 or 0, from the last Compare: eq ne ltu leu gtu geu lt le gt ge neg pos

@@ -200,6 +200,10 @@ def _value(name: str, target: str, sources: list[str]) -> Expression | None:
         return _read(sources[0], name)
     if name in _ARITHMETIC:
         return (_ARITHMETIC[name], a, _read(*sources[1:]))
+    if name in ("udiv", "umulh", "smulh"):
+        return (name, a, _read(sources[1]))
+    if name == "sdiv":
+        return (name, ("sext", a, size), ("sext", _read(sources[1]), size))
     if name in _INVERTING:
         return (_INVERTING[name], a, ("xor", _read(*sources[1:]), MASK))
     if name in _SHIFTS:

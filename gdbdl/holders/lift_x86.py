@@ -56,10 +56,12 @@ _ARITHMETIC.update(imul="mul", sal="shl")
 _MOVES = {"mov", "movabs", "movzx"}
 _VECTOR_MOVES = {"movups", "movaps", "movdqu", "movdqa", "movapd", "movupd"}
 _INERT = re.compile(r"nop|endbr64|pause|[lms]fence|prefetch.*|v?zeroupper|cld|fwait")
+_STRING = re.compile(r"(movs|stos|lods|scas|cmps)[bwdq]")
 _FLAGS_ONLY = re.compile(r"bt|v?u?comis[sd]|v?ptest")
 _IMPLICIT = {  # the registers that an instruction writes without naming them
     **dict.fromkeys(("mul", "imul", "div", "idiv", "rdtsc"), ("rax", "rdx")),
-    **dict.fromkeys(("cdq", "cqo"), ("rdx",)),
+    **dict.fromkeys(("cbw", "cwde", "lahf"), ("rax",)),
+    "cwd": ("rdx",),
     "syscall": ("rax", "rcx", "r11"),
     "cpuid": ("rax", "rbx", "rcx", "rdx"),
 }
@@ -96,8 +98,9 @@ def _lift(mnemonic: str, text: str) -> tuple[Op, ...]:
         return ()
     if name in ("ret", "hlt", "ud2", "int3", "ud1"):
         return (Exit(returns=name == "ret"),)
-    if any(prefix.startswith("rep") for prefix in prefixes):
-        return (Set("rcx", UNKNOWN), Set("rsi", UNKNOWN), Set("rdi", UNKNOWN), _FORGET_FLAGS)
+    if any(prefix.startswith("rep") for prefix in prefixes) or (_STRING.fullmatch(name) and "xmm" not in text):
+        written = ("rcx", "rsi", "rdi", *(["rax"] if name.startswith("lods") else []))
+        return (*(Set(register, UNKNOWN) for register in written), _FORGET_FLAGS)
     operands = [_operand(part) for part in text.split(", ")] if text else []
     vector = any(operand.register and operand.register.startswith("xmm") for operand in operands)
     lifted = _vector(name.removeprefix("v"), operands) if vector else _scalar(name, operands)
@@ -170,11 +173,30 @@ def _scalar(name: str, operands: list[_Operand]) -> list[Op] | None:
         return [Set("rsp", ("add", "rbp", 8)), Set("rbp", ("load", "rbp", 8))]
     if name == "cdqe":
         return [Set("rax", ("sext", "rax", 4))]
+    if name in ("cdq", "cqo"):
+        size = 4 if name == "cdq" else 8
+        return _write(_Operand(size, "rdx"), ("sar", ("sext", "rax", size), 63))
+    if len(operands) == 1 and name in ("mul", "imul", "div", "idiv") and operands[0].size in (4, 8):
+        return _widening(name, operands[0])
     if len(operands) == 1:
         return _unary(name, operands[0])
     if len(operands) == 3 and name == "imul":
         return [*_write(operands[0], ("mul", _read(operands[1]), _read(operands[2]))), _FORGET_FLAGS]
     return _binary(name, *operands) if len(operands) == 2 else None
+
+
+def _widening(name: str, operand: _Operand) -> list[Op]:
+    """As in `shards[hash % count]`. Compilers divide only what fits in rax, so rdx is left out of the dividend."""
+    size, is_signed = operand.size, name[0] == "i"
+    rax, rdx = _Operand(size, "rax"), _Operand(size, "rdx")
+    a, b = (("sext", _read(each), size) if is_signed else _read(each) for each in (rax, operand))
+    if name.endswith("mul"):
+        low: Expression = ("mul", a, b)
+        high = ("smulh" if is_signed else "umulh", a, b) if size == 8 else ("shr", low, 32)
+    else:
+        low = ("sdiv" if is_signed else "udiv", a, b)
+        high = ("sub", a, ("mul", low, b))
+    return [Set("tmp", high), *_write(rax, low), *_write(rdx, "tmp"), _FORGET_FLAGS]
 
 
 def _unary(name: str, operand: _Operand) -> list[Op] | None:
@@ -215,6 +237,7 @@ def _binary(name: str, target: _Operand, source: _Operand) -> list[Op] | None:
     if name == "sub":
         return [Compare(a, b, size), *_write(target, ("sub", a, b))]
     if name in _ARITHMETIC:
+        b = ("and", b, 31) if name[:2] in ("sh", "sa") and size < 8 else b
         result = (_ARITHMETIC[name], ("sext", a, size) if name == "sar" else a, b)
         return [Set("tmp", result), *_write(target, "tmp"), Compare("tmp", 0, size)]
     if name in ("xchg", "xadd"):

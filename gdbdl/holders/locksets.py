@@ -20,7 +20,7 @@ from gdbdl.holders.state import Acquisition, State, merge
 from gdbdl.holders.terms import Term, Value, evaluate, learn, weight
 from gdbdl.model import Mode
 
-_MAX_FRAMES = 64  # the innermost ones
+_INNERMOST, _OUTERMOST = 48, 16  # the frames that are followed, of a deeper stack
 _COSTLY_STEPS = 800  # a frame that takes more is not walked twice where that can be helped
 _HUGE = 16 << 10  # bytes of a function
 _BELOW_SP = 1 << 16  # how far under the stack pointer earlier calls may have reached
@@ -40,10 +40,11 @@ def lock_set(
     Only the innermost frames are walked: as many as have `window` followed ones among them.
     """
     code = profiles.code
-    frames = trace.frames[:_MAX_FRAMES]
+    frames = trace.frames
     followed = [not frame.is_signal and (inside_libc or not code.is_library(frame)) for frame in frames]
     end = next(iter([index for index, is_followed in enumerate(followed) if is_followed][window:]), len(frames))
     frames, followed = frames[:end], followed[:end]
+    middle = range(_INNERMOST, len(frames) - _OUTERMOST)
     if not any(followed):
         return LockSet(complete=trace.complete, blind=False)
     is_whole = trace.complete and len(frames) == len(trace.frames)
@@ -53,6 +54,9 @@ def lock_set(
         innermost = followed.index(True)
         walker = _Walk(profiles, frames, deadline, inside_libc)
         for index in reversed(range(innermost, len(frames))):
+            if followed[index] and index in middle:
+                walker.lose(index, matters=True)
+                continue
             if not followed[index] and index != starter:
                 walker.past(index)
                 continue
@@ -102,8 +106,18 @@ class _Walk:
         self._candidates = [c._replace(arrival=c.arrival._replace(target=None)) for c in self._candidates]
         self._callers = (self._frames[index].inside, *self._callers)
 
+    def lose(self, index: int, matters: bool) -> None:
+        """Step over a frame that could have taken or released anything."""
+        self._lost = self._lost or matters
+        for candidate in self._candidates:
+            candidate.arrival.state.shaken |= frozenset(candidate.arrival.state.held)
+        self.past(index)
+
     def through(self, index: int, keep_locks: bool, may_skip: bool) -> None:
         frame, profiles, explorer = self._frames[index], self._profiles, self._explorer
+        if may_skip and self._code.std_lock_at(frame.inside):  # it waits only while it holds none of them
+            self.past(index)
+            return
         if may_skip and frame.inside in profiles.uneventful:
             explorer.blind, explorer.partial = True, explorer.partial or profiles.uneventful[frame.inside]
             self.past(index)
@@ -118,10 +132,7 @@ class _Walk:
             elif strays == explorer.strays and self._arrived <= before:
                 profiles.uneventful[frame.inside] = explorer.partial
         if not found:
-            self._lost = self._lost or (keep_locks and not self._code.program.in_libc(frame.inside) and bool(frame.cfa))
-            for candidate in self._candidates:
-                candidate.arrival.state.shaken |= frozenset(candidate.arrival.state.held)
-            self.past(index)
+            self.lose(index, keep_locks and not self._code.program.in_libc(frame.inside) and bool(frame.cfa))
             return
         self._candidates = found
         jumps = {candidate.arrival.jumps for candidate in found}
@@ -143,14 +154,18 @@ class _Walk:
             for state in states:
                 state.registers = {arch.sp: state.registers[arch.sp]}
                 state.shaken |= frozenset(state.held)
-        goal, start = Goal(frame.inside, self._profiles.flow(entry).leading_to(frame.inside)), explorer.steps
-        if goal.leading is None and function.end - function.start > _HUGE:
-            return []
-        found = self._explore(entry, states, frame, goal)
-        if not found and explorer.steps - start < FRAME_STEPS:
-            # The thread did get here, so something that was assumed on the way is wrong.
-            found = self._explore(entry, states, frame, goal._replace(any_path=True))
-            explorer.partial = explorer.partial or bool(found)
+        # Exceptions are left out of account, unless only one of them can have brought the thread here.
+        for throws in (False, True) if function.lsda else (False,):
+            leading, start = self._profiles.flow(entry, throws).leading_to(frame.inside), explorer.steps
+            if leading is None and function.end - function.start > _HUGE:
+                return []
+            goal = Goal(frame.inside, leading, throws=throws)
+            found = self._explore(entry, states, frame, goal)
+            if found or explorer.steps - start >= FRAME_STEPS:
+                return found
+        # The thread did get here, so something that was assumed on the way is wrong.
+        found = self._explore(entry, states, frame, goal._replace(any_path=True))
+        explorer.partial = explorer.partial or bool(found)
         return found
 
     def _called(self) -> int | None:

@@ -48,6 +48,7 @@ class Goal(NamedTuple):
     address: int | None  # within an instruction; None for any tail call into a library
     leading: frozenset[int] | None = None  # the only blocks worth visiting
     any_path: bool = False  # take both sides of a branch even where one seems impossible
+    throws: bool = False  # let the function's calls end in exceptions too
 
 
 class _Edge(NamedTuple):
@@ -103,7 +104,7 @@ class Explorer:
         visits: dict[Point, int] = {}
         lock_sets: dict[int, int] = {}
         queue: list[tuple[int, int, Point]] = []
-        ranks = self._profiles.flow(entry).ranks
+        ranks = self._profiles.flow(entry, bool(goal and goal.throws)).ranks
         queued: set[Point] = set()
         exits: dict[object, State] = {}
 
@@ -234,6 +235,8 @@ class Explorer:
         target = state.value(op.target, place)
         path = (at.end - 1, *jumps, *callers)
         if isinstance(op, ir.Call):
+            if goal and goal.throws and (pad := code.landing_pad(at.address)):
+                yield _Edge(pad, self._step_over(state.copy(), place), jumps)
             returns = not function or at.end < function.end
             if returns and not (goal and goal.leading is not None and at.end not in goal.leading):
                 yield from (_Edge(at.end, after, jumps) for after in self._call(target, state, path, place, depth))
@@ -286,6 +289,8 @@ class Explorer:
         profile = self._profiles.of(callee.address)
         if not profile.returns:
             return []
+        if profile.locks and "mutex" in self._profiles.types and (several := self._code.std_lock_at(callee.address)):
+            return [self._lock_all(several, state, path, place)]
         has_steps = depth or self._limit - self.steps > FRAME_STEPS - _ACCESSOR_STEPS
         is_accessor = profile.cost is not None and profile.cost <= (_ACCESSOR_COST if has_steps else _GETTER_COST)
         if (profile.locks or is_accessor) and depth < _CALL_DEPTH and path[0] not in path[1:]:
@@ -342,6 +347,15 @@ class Explorer:
         state.acquire(Acquisition(lock, effect.type, effect.mode, path))
         state.forget_shared(self._stack, place)
         return [self._returning(state, effect.success), *outcomes]
+
+    def _lock_all(self, several: calls.StdLock, state: State, path: tuple[int, ...], place: int) -> State:
+        for name in self._arch.arguments[: several.mutexes]:
+            lock = state.value(name, place)
+            if several.guarded:
+                state.store(combine("add", lock, self._arch.word), 1, 1)
+                lock = state.load(lock, self._arch.word, place)
+            state.acquire(Acquisition(lock, "mutex", "write", path))
+        return self._returning(state, 0)
 
     def _step_blindly(self, state: State, place: int) -> State:
         self.blind = True

@@ -40,7 +40,7 @@ class Profiles:
     def __init__(self, code: Code) -> None:
         self.code = code
         self._outlines: dict[int, _Outline] = {}
-        self._flows: dict[int, Flow] = {}
+        self._flows: dict[tuple[int, bool], Flow] = {}
         self.focus_on(calls.LOCK_TYPES)
 
     def focus_on(self, types: frozenset[str]) -> None:
@@ -53,10 +53,10 @@ class Profiles:
         self.uneventful: dict[int, bool] = {}  # places reached with the locks unchanged; True if paths were dropped
         self.out_of_reach: set[int] = set()  # places to which it could not be followed
 
-    def flow(self, entry: int) -> Flow:
-        if entry not in self._flows:
-            self._flows[entry] = Flow(self.code, entry)
-        return self._flows[entry]
+    def flow(self, entry: int, throws: bool = False) -> Flow:
+        if (entry, throws) not in self._flows:
+            self._flows[entry, throws] = Flow(self.code, entry, throws)
+        return self._flows[entry, throws]
 
     def of(self, address: int) -> Profile:
         if address not in self._profiles:

@@ -26,6 +26,7 @@ _THREAD_BLOCKS = 10_000
 _TRANSLATION_BUFFER = 16 << 20  # by default Unicorn reserves a gigabyte, and exits the process if it cannot
 _MAX_PAGES = 384
 _MAX_REPEATED_SLEEPS = 40  # at one call; a loop that waits for another thread never ends here
+_MAX_RETAKES = 3  # of a lock that it held at the start; by then it is going round its main loop
 _POISON = 0x0BAD_0000_0000  # stands for a register that is not known; nothing is mapped there
 _SUPERVISOR_CALL = 2  # QEMU's EXCP_SWI
 _FUTEX_WAITS, _FUTEX_WAKES = (0, 9), (1, 10)
@@ -70,6 +71,7 @@ class _Stage:
         self._pages: set[int] = set()
         self._callees: dict[int, Callee | None] = {}
         self._taken: Counter[int] = Counter()
+        self._retaken: Counter[int] = Counter()
         self._releases: list[Release] = []
         self._to_restore: list[int] = []
         self._once_returns: list[int] = []
@@ -229,6 +231,9 @@ class _Stage:
     def _apply(self, effect: calls.Effect, address: int) -> None:
         if effect.action == "acquire":
             self._taken[address] += 1
+            self._retaken[address] += any(release.address == address for release in self._releases)
+            if self._retaken[address] > _MAX_RETAKES:
+                raise Fault
         elif effect.action == "release":
             self._release(address, effect.type)
         elif effect.action == "signal":

@@ -77,7 +77,9 @@ class State:
             result = self._select(*(self.value(part, place) for part in expression[1:]))
         elif op != "unknown":
             result = combine(op, self.value(expression[1], place), self.value(expression[2], place))
-        return symbol(place, expression) if result is None or weight(result) > MAX_WEIGHT else result
+        if result is None:
+            return symbol(place, expression)
+        return symbol(result) if weight(result) > MAX_WEIGHT else result
 
     def _select(self, test: Value, a: Value, b: Value) -> Value:
         decided = evaluate(test, self.known)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Union
 
 from gdbdl.holders.ir import MASK, mask
 
-MAX_WEIGHT = 48  # nodes; a value that grows past this is replaced by a fresh symbol
+MAX_WEIGHT = 48  # nodes; a value that grows past this is replaced by a symbol
 
 
 class Term(NamedTuple):
@@ -40,6 +40,10 @@ _FOLD: dict[str, Callable[[int, int], int]] = {
     "add": lambda a, b: a + b,
     "sub": lambda a, b: a - b,
     "mul": lambda a, b: a * b,
+    "umulh": lambda a, b: a * b >> 64,
+    "smulh": lambda a, b: _signed(a) * _signed(b) >> 64,
+    "udiv": lambda a, b: a // b if b else 0,
+    "sdiv": lambda a, b: abs(_signed(a)) // abs(_signed(b)) * (-1 if (a ^ b) >> 63 else 1) if b else 0,
     "and": lambda a, b: a & b,
     "or": lambda a, b: a | b,
     "xor": lambda a, b: a ^ b,
@@ -93,6 +97,8 @@ def combine(op: str, a: Value, b: Value) -> Value:
         return _with_constant(op, a, b)
     if a == b and op in ("and", "or", "sub", "xor", *_COMPARISONS):
         return a if op in ("and", "or") else int(op == "eq")
+    if op in ("add", "sub") and (one := _multiple(a))[0] == (other := _multiple(b))[0]:
+        return combine("mul", one[0], combine(op, one[1], other[1]))  # as compilers multiply by a constant
     if op in ("add", "sub", "eq"):
         (base_a, offset_a), (base_b, offset_b) = split(a), split(b)
         if base_a == base_b and op != "add":
@@ -100,6 +106,10 @@ def combine(op: str, a: Value, b: Value) -> Value:
         if base_a and base_b and op != "eq":
             return combine("add", node(op, base_a, base_b), combine(op, offset_a, offset_b))
     return node(op, a, b)
+
+
+def _multiple(term: Term) -> tuple[Value, int]:
+    return (term.a, term.b) if term.op == "mul" and isinstance(term.b, int) else (term, 1)
 
 
 def _with_constant(op: str, a: Term, b: int) -> Value:
