@@ -54,6 +54,7 @@ BOTH, CODE = ("rehearsal", "code"), ("code",)
         (1, [("likely", CODE), ("likely", CODE)], {0: "possible", 1: "possible"}),
         (1, [("certain", CODE), ("certain", CODE)], {0: "possible", 1: "possible"}),
         (1, [("possible", CODE)], {0: "probable"}),
+        (1, [("certain", CODE), ("likely", ("rehearsal",), 1, (), True)], {0: "possible", 1: "possible"}),
         (3, [("certain", CODE), ("likely", CODE)], {0: "proven", 1: "possible"}),
     ],
 )
@@ -102,6 +103,15 @@ def test_a_long_unlock_wrapper_is_not_taken_for_one_that_changes_nothing(setting
         report = diagnose(hang)
     assert_matches(hang, report)
     assert thread_named(hang, report, "finished")["holds"] == []
+
+
+@pytest.mark.parametrize("setting", ["O0", "O2"])
+def test_a_read_hold_that_was_handed_to_another_thread_is_no_upgrade(setting):
+    with hanging(ROOT / "tests/programs/handed_reader.c", setting) as hang:
+        for route in ("attach", "core"):
+            report = diagnose(hang, route)
+            assert report["verdict"] == "suspected"
+            assert {each["tid"] for each in report["locks"][0]["candidates"]} == {hang.tids["front"], hang.tids["back"]}
 
 
 def test_running_out_of_time_leaves_a_holder_unknown(monkeypatch):

@@ -61,6 +61,8 @@ CASES = [
     Case("call_once.cc", "second", {"type": "once"}, "first", ["initialis"]),
     Case("fork_owner_in_parent.c", "child", mutex("log_lock"), None, ["stayed behind in the parent", "pthread_atfork"]),
     Case("fork_while_holding.c", "child", mutex("jobs"), None, ["the thread that called fork", "pthread_atfork"]),
+    Case("fork_inside_libc.c", "child", {"type": "libc", "forked": True}, None,
+         ["stayed behind", "between fork and exec"]),
     Case("owner_exited.c", "saver", mutex("settings"), None, ["exited", "Unlock on every way out"]),
     Case("owner_cancelled.c", "closer", mutex("device"), None, ["cancelled", "pthread_cleanup_push"]),
     Case("lock_destroyed.c", "client", {"type": "mutex"}, None, ["was destroyed", "before you free"]),

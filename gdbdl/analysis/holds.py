@@ -10,7 +10,7 @@ from gdbdl.holders.calls import LOCK_TYPES
 from gdbdl.holders.claims import Claim, reconcile, settled
 from gdbdl.holders.inspector import Inspector
 from gdbdl.holders.search import Search
-from gdbdl.locks.scene import Decoded, Scene
+from gdbdl.locks.scene import FORK_CURE, Decoded, Scene
 from gdbdl.model import Certainty, Evidence, Hold, Lock, Stack, lock_id
 
 if TYPE_CHECKING:
@@ -79,6 +79,17 @@ class Holds:
             self._settle(decoded, claims[decoded.lock.id])
         self._inspector.types, self._inspector.inside_libc = LOCK_TYPES, False
 
+    def _cannot_hold(self, tid: int, decoded: Decoded) -> bool:
+        """Whether a thread with no claim on a lock is sure not to have it."""
+        own, lock_set = self.waits.get(tid), self.search.lock_sets.get(tid)
+        if not self.stacks.trace(tid).complete or any(site.signal for site in self.stacks.stack(tid)):
+            return False
+        if decoded.held_inside:  # held only while the function that takes it is running
+            return bool(own and own.lock.id == decoded.lock.id)
+        if decoded.taken_by in ("guard", "once"):
+            return bool(lock_set and lock_set.complete)
+        return len(self.tids) == 1 and self.search.examined(tid)  # any other may have been leaked
+
     def stands_still(self, lock: Lock) -> bool:
         """The details of a lock that has changed hands since it was read are out of date before they are found."""
         return not lock.busy and not (lock.address and self._snapshot.has_changed(lock.address, lock.telling))
@@ -111,6 +122,11 @@ class Holds:
         stuck = (tid for tid, found in self.waits.items() if found.lock.nature == "lock")
         if claims and (unseen := [tid for tid in stuck if not self.search.examined(tid)]):
             lock = lock._replace(doubt=f"the code of thread {unseen[0]}, which is stuck, could not all be followed")
+        if not claims and not leaks and not lock.shared and self.scene.fact("forked", 0):
+            lock = lock._replace(details={**lock.details, "forked": True})
+            if self.scene.all_threads_seen and all(self._cannot_hold(tid, decoded) for tid in self.tids):
+                lost = "no thread of this process holds it, so its holder stayed behind in the parent at fork"
+                lock = lock._replace(lost=lost, cure=lock.cure if decoded.held_inside else FORK_CURE)
         self.locks[lock.id] = lock
 
     def add_others(self, tids: Iterable[int]) -> None:

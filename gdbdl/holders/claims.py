@@ -15,6 +15,7 @@ class Claim(NamedTuple):
     evidence: tuple[Evidence, ...]
     depth: int = 1
     path: tuple[int, ...] = ()
+    will_release: bool = False  # a rehearsal came to the release with nothing cut short
 
     @property
     def is_agreed(self) -> bool:
@@ -45,7 +46,7 @@ def claim(tid: int, lock: Lock, taken_by: str, lock_set: LockSet, rehearsal: Reh
         denied = lock_set.complete and not lock_set.blind and not nameless and taken_by != "word"
         grades: tuple[Grade, ...] = ("possible", "likely", "certain")
         path = nameless[0].path if len(nameless) == 1 and _only_one_unplaced(lock_set, rehearsal) else ()
-        return Claim(tid, grades[bool(sure) + (not denied)], ("rehearsal",), sure or 1, path)
+        return Claim(tid, grades[bool(sure) + (not denied)], ("rehearsal",), sure or 1, path, bool(sure))
     if nameless and not _accounted_for(nameless, lock_set, rehearsal):
         return Claim(tid, "possible", ("code",), 1, nameless[0].path if len(nameless) == 1 else ())
     return None
@@ -73,6 +74,9 @@ def reconcile(count: int, claims: Sequence[Claim]) -> list[tuple[Claim, Certaint
     certain = [c for c in claims if c.grade == "certain"]
     likely = [c for c in claims if c.grade != "possible"]
     for chosen in (agreed, certain, likely, list(claims)):
+        # A hold can be handed on, so one that its taker never releases may be the one that another thread will.
+        if any(c.evidence == ("code",) for c in chosen) and any(c.will_release for c in claims if c not in chosen):
+            continue
         if chosen and sum(c.depth for c in chosen) == count:
             return [(_counted(c), "probable" if c.grade == "possible" else "proven") for c in chosen]
     proven = next((chosen for chosen in (certain, agreed) if sum(c.depth for c in chosen) < count), [])

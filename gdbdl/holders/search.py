@@ -11,6 +11,7 @@ from gdbdl.holders.inspector import WHOLE_STACK, Inspector
 from gdbdl.locks.scene import Decoded
 
 _TWINS_REHEARSED = 16  # of a group whose code shows no such lock; if none of these holds one, nor do the rest
+_GROUPS_FOR_HANDOVER = 32
 
 
 class Search:
@@ -74,6 +75,12 @@ class Search:
                     if all(settled(d.lock.holds, claims[d.lock.id]) for d in wanted):
                         break
         claims = self._claims(wanted, given)
+        unreleased = (c for d in wanted if not d.held_inside for c in claims[d.lock.id] if c.evidence == ("code",))
+        if any(c.tid in self._waits for c in unreleased):
+            # A stuck thread that would never release its hold may have handed it to another.
+            for members in groups[:_GROUPS_FOR_HANDOVER]:
+                self.look_forward(members[0], exact=False)
+            claims = self._claims(wanted, given)
         for decoded in wanted:
             if decoded.held_inside and not any(c.grade != "possible" for c in claims[decoded.lock.id]):
                 claims[decoded.lock.id] = self._by_elimination(decoded) or claims[decoded.lock.id]

@@ -11,6 +11,7 @@ from gdbdl.model import Lock, Wait, lock_id
 
 WAIT, LOCK_PI, WAIT_BITSET, LOCK_PI2 = 0, 6, 9, 13
 MAX_TID = 1 << 22  # PID_MAX_LIMIT
+FORK_CURE = "Take the lock before fork and release it on both sides, with pthread_atfork(), or exec at once."
 _PRIVATE, _CLOCK_REALTIME = 0x80, 0x100
 
 
@@ -140,7 +141,7 @@ def owned_by(scene: Scene, lock: Lock, recorded: int) -> Lock:
         # A thread is younger than its process, so an older TID came with the memory.
         return lock._replace(
             lost=f"its owner, thread {recorded}, stayed behind in the parent when this process was forked",
-            cure="Take the lock before fork and release it on both sides, with pthread_atfork(), or exec at once.",
+            cure=FORK_CURE,
             details={**lock.details, "forked": True},
         )
     return lock._replace(

@@ -145,6 +145,8 @@ def unknown_holder(mlag: Mlag, names: Names, key: str) -> str:
         )
     else:
         lead = f"{names.typed_lock(key)} records no owner, and no thread accounts for it: it was probably leaked."
+    if lock.details.get("forked"):
+        lead += " This process was forked, so the holder may also have stayed behind in the parent."
     return f"{lead} If {stuck} has it, this is a deadlock." + (f" {SETTLE}" if lock.type in ("mutex", "rwlock") else "")
 
 

@@ -26,6 +26,7 @@ _FACT_TYPES = {
     "blocked": int,
     "parent": int,
     "live": bool,
+    "forked": bool,
     "file": list,
     "busy": list,
 }

@@ -13,6 +13,7 @@ from gdbdl.errors import GdbdlError
 from gdbdl.memory import Memory
 from gdbdl.target.snapshot import (
     MAX_THREADS,
+    PF_FORKNOEXEC,
     Region,
     Registers,
     Snapshot,
@@ -62,6 +63,8 @@ class CoreSnapshot(Snapshot):
         super().__init__(arch, pid, Memory(self._fetch, arch.word), regions)
         self.auxv = notes.get(NT_AUXV, b"")
         self.facts[f"parent {pid}"] = int.from_bytes(info[4:8], "little")
+        flags = notes.get(NT_PRPSINFO, b"")[arch.word : 2 * arch.word]
+        self.facts["forked 0"] = bool(int.from_bytes(flags, "little") & PF_FORKNOEXEC)
         self.program = self._program_path() or elf.string_at(info[16:32] + b"\0", 0) or None
 
         if -1 in notes:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from gdbdl.arch import Arch
-from gdbdl.target.snapshot import DELETED, Region, Syscall, Task, syscall_name
+from gdbdl.target.snapshot import DELETED, PF_FORKNOEXEC, Region, Syscall, Task, syscall_name
 
 _MAX_PROCESSES_SEARCHED = 4096
 
@@ -131,6 +131,11 @@ def _process_of(_: int, tid: int) -> int | None:
     return int(fields["Tgid"]) if "Tgid" in fields and not fields["State"].startswith("Z") else None
 
 
+def _is_forked(tid: int, _: int) -> bool:
+    fields = read(f"/proc/{status(tid).get('Tgid')}/stat").rpartition(b") ")[2].split()
+    return len(fields) > 6 and bool(int(fields[6]) & PF_FORKNOEXEC)
+
+
 def _blocked_signals(_: int, tid: int) -> int | None:
     mask = status(tid).get("SigBlk")
     return int(mask, 16) if mask else None
@@ -174,5 +179,6 @@ FACTS: dict[str, Callable[[int, int], Any]] = {
     "process of": _process_of,
     "blocked signals": _blocked_signals,
     "file lock": _file_lock,
+    "forked": _is_forked,
     "parent": lambda tid, _: int(status(tid).get("PPid", 0)),
 }

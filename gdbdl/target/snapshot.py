@@ -15,6 +15,7 @@ Registers = Mapping[str, int]
 
 MAX_THREADS = 200_000
 AT_PHDR, AT_SYSINFO_EHDR = 3, 33
+PF_FORKNOEXEC = 0x40  # in the flags of a main thread: the process was made by fork, and has not called exec
 DELETED = " (deleted)"
 _RESTART_CODES = (-512, -513, -514, -516)  # ERESTARTSYS and its kin: the call was asleep, and will go on
 _EINTR = -4
