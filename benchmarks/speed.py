@@ -23,13 +23,22 @@ from tests.harness import GDBDL, SAMPLES, gdb_command, run
 
 METER = struct.Struct("ddd")  # see pause_meter.c
 BACKTRACES = "thread apply all bt"
-ROUTES = ("attach", "core", "gdb", "heap")
+ROUTES = ("attach", "core", "gdb", "heap", "holders")
 # A child starts with its parent's peak memory, so the parent has to be small.
 STOPWATCH = """
 import os, sys, time
 start = time.perf_counter()
 _, status, usage = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ), 0)
 print("\\n", time.perf_counter() - start, usage.ru_maxrss / 1024)
+"""
+# All of an analysis, as an upper bound for its search for holders. That loads its own modules, which counts too.
+EXAMINE = """
+import sys, time
+from gdbdl.analysis.examine import Settings, examine, open_program
+from gdbdl.target.live import LiveSnapshot
+program, start = open_program(LiveSnapshot(int(sys.argv[1])), Settings()), time.perf_counter()
+examine(program, Settings())
+print(time.perf_counter() - start)
 """
 
 
@@ -173,6 +182,23 @@ def print_heap(threads, heap, runs):
     print(f"The capture has {ours:.1f} MB and gcore's file {theirs:.0f} MB: {ours / theirs:.2%}.")
 
 
+def print_holders(runs):
+    def seconds(source, setting, flags=()):
+        with harness.hanging(source, setting, flags=flags) as hang:
+            return statistics.median(float(run([sys.executable, "-c", EXAMINE, hang.pid]).stdout) for _ in range(runs))
+
+    sources = [source for folder in ("table3", "hangs", "readers") for source in (SAMPLES / folder).rglob("*.c*")]
+    times = sorted(
+        (seconds(source, level), f"{source.name} at -{level}") for source in sources for level in ("O0", "O2")
+    )
+    print(
+        f"Finding the holders: median {times[len(times) // 2][0]:.2f} s, longest {times[-1][0]:.2f} s ({times[-1][1]})"
+    )
+    sample = SAMPLES / "table3/bug04_two_rwlock_pairs.c"
+    small, large = (seconds(sample, "O2", flags) for flags in ([], [Path(__file__).with_name("ballast.S")]))
+    print(f"{sample.name}: {small:.2f} s, and {large:.2f} s with 100 MB of code linked in: {large / small:.2f} times")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, nargs="+", default=[40, 400, 4000])
@@ -183,17 +209,19 @@ def main():
     options = parser.parse_args()
     if options.quick:
         options.threads, options.runs = options.threads[-1:], 1
-        options.routes = [route for route in options.routes if route != "heap"]
+        options.routes = [route for route in options.routes if route not in ("heap", "holders")]
     harness.hide_libc_debug_info()
     compileall.compile_dir(harness.ROOT / "gdbdl", quiet=1)  # as an install does
     harness.gdbinit()
-    if set(options.routes) != {"heap"}:
+    if set(options.routes) - {"heap", "holders"}:
         results = {threads: measure_routes(threads, options.routes, options.runs) for threads in options.threads}
         print_routes(results)
         if "attach" in options.routes:
             print_pauses(results)
     if "heap" in options.routes:
         print_heap(options.threads[-1], options.heap, options.runs)
+    if "holders" in options.routes:
+        print_holders(min(options.runs, 3))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from gdbdl.analysis.holds import Holds
 from gdbdl.analysis.owners import add_owners, place_owners
@@ -12,15 +12,18 @@ from gdbdl.analysis.releasers import add_releasers
 from gdbdl.analysis.waits import Waits, scene_of
 from gdbdl.binary.program import FileOptions, Program
 from gdbdl.binary.stacks import Stacks
-from gdbdl.holders.inspector import BUDGET_SECONDS, Inspector
+from gdbdl.holders.inspector import Inspector
 from gdbdl.locks.scene import Decoded, Scene
 from gdbdl.model import Lock, Process, Report, Stack, Thread, lock_id
 from gdbdl.target.core import CoreSnapshot
 from gdbdl.target.snapshot import Snapshot
 
+if TYPE_CHECKING:
+    from gdbdl.holders.recorded import Recorded
+
 SMALL_PROCESS = 200  # threads. In a larger one, those that are not involved are unwound only on request.
 _DETAILED_THREADS = 64  # of the waiters in different code, this many have their other locks looked for
-_OWNERS_SECONDS, _OTHERS_SECONDS = 0.8, 0.3  # for the lines of awaited locks, and for locks that nobody waits for
+_LINES_SECONDS, _OTHERS_SECONDS = 0.8, 0.3  # for the lines of awaited locks, and for locks that nobody waits for
 
 
 class Settings(NamedTuple):
@@ -34,7 +37,6 @@ class Examination(NamedTuple):
     report: Report
     program: Program
     stacks: Stacks
-    scene: Scene
 
 
 def open_program(snapshot: Snapshot, settings: Settings) -> Program:
@@ -46,63 +48,58 @@ def open_program(snapshot: Snapshot, settings: Settings) -> Program:
 
 def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) -> Examination:
     """`wanted` are threads to look at closely even if nothing in this process waits for them."""
-    snapshot = program.snapshot
-    inspector = Inspector(program)
-    stacks, scene = inspector.stacks, scene_of(program)
-    waits = Waits(program, scene, stacks, inspector)
+    snapshot, inspector, scene = program.snapshot, Inspector(program, patient=settings.everything), scene_of(program)
+    wanted = list(snapshot.tasks) if settings.everything else [tid for tid in wanted if tid in snapshot.tasks]
+    unwound = snapshot.tasks if len(snapshot.tasks) <= SMALL_PROCESS else wanted
+
+    waits = Waits(scene, inspector)
     waits.decode_all()
-    wanted = [tid for tid in wanted if tid in snapshot.tasks]
-    unwind_all = settings.everything or len(snapshot.tasks) <= SMALL_PROCESS
-    _uncover_hidden_waits(waits, snapshot.tasks if unwind_all else wanted, snapshot)
+    _uncover_hidden_waits(waits, unwound, snapshot)
     _doubt_frozen_handovers(waits.by_thread, scene)
     _set_aside_passing_waits(waits.by_thread, snapshot)
 
     notes: list[str] = []
-    recorded = None
-    if settings.ledger and next(program.modules("libgdbdl"), None):
-        from gdbdl.holders.recorded import find_ledger
-
-        recorded = find_ledger(program, scene, notes)
-    holds = Holds(scene, inspector, waits.by_thread, recorded)
+    holds = Holds(scene, inspector, waits.by_thread, _ledger(program, scene, notes) if settings.ledger else None)
     holds.find()
     add_owners(holds)
-    add_releasers(holds, snapshot.tasks if settings.everything else wanted)
+    add_releasers(holds, wanted)
+    _add_details(holds, inspector, wanted)
+    if holds.recorded and (full := holds.recorded.overflowed):
+        notes.append(f"The ledger of thread {min(full)} is full, so some of its holds are not recorded.")
 
-    def allow(seconds: float) -> None:
-        inspector.turn_to_details(BUDGET_SECONDS if settings.everything else seconds)
-
-    allow(_OWNERS_SECONDS)
-    place_owners(holds)
-    decoded = waits.by_thread
-    joined = [lock.owner for lock in holds.locks.values() if lock.nature == "thread" and lock.owner]
-    stuck = [tid for tid, found in decoded.items() if found.lock.nature == "lock"]
-    lasting = {key for key, lock in holds.locks.items() if lock.nature == "lock" and holds.stands_still(lock)}
-    holders = [tid for tid, held in holds.by_thread.items() if not lasting.isdisjoint(held)]
-    for tid in (*holders, *wanted):
-        stacks.whole_trace(tid)
-    allow(_OTHERS_SECONDS)
-    loners = _loners((tid for tid in stuck if decoded[tid].lock.id in lasting), stacks)
-    holds.add_others(snapshot.tasks if settings.everything else [*wanted, *holders, *loners])
-
-    inspector.types = frozenset()  # only tail calls are still to be found
-    allow(_OWNERS_SECONDS)
-    shown = {*holds.by_thread, *wanted, *(joined if stuck or len(joined) < SMALL_PROCESS else ())}
-    shown = set(snapshot.tasks) if unwind_all else shown & snapshot.tasks.keys()
-    names = snapshot.names(snapshot.tasks if settings.all_names else {*shown, *stuck})
-    threads = _threads(snapshot, waits, holds, stacks, names, shown, troubled=bool(stuck))
-    locks = {key: _placed(lock, program) for key, lock in _with_condvar_mutexes(holds.locks).items()}
-    if recorded and recorded.overflowed:
-        notes.append(f"The ledger of thread {min(recorded.overflowed)} is full, so some of its holds are not recorded.")
+    inspector.turn_to_details(_LINES_SECONDS)
+    inspector.types = frozenset()  # only the waiters' tail calls are still to be found
     report = Report(
         Process(snapshot.pid, snapshot.program),
-        threads,
-        locks,
+        _threads(snapshot, waits, holds, unwound, settings.all_names),
+        {key: _placed(lock, program) for key, lock in _with_condvar_mutexes(holds.locks).items()},
         notes=(*snapshot.notes, *program.notes(), *inspector.notes, *notes),
         gaps=(*snapshot.gaps, *_gaps(program, holds.locks.values(), inspector)),
         built={m.path: os.fstat(m.descriptor).st_mtime for m in program.loaded.values() if m.descriptor is not None},
         roots=program.roots,
     )
-    return Examination(report, program, stacks, scene)
+    return Examination(report, program, inspector.stacks)
+
+
+def _ledger(program: Program, scene: Scene, notes: list[str]) -> Recorded | None:
+    if not next(program.modules("libgdbdl"), None):
+        return None
+    from gdbdl.holders.recorded import find_ledger
+
+    return find_ledger(program, scene, notes)
+
+
+def _add_details(holds: Holds, inspector: Inspector, wanted: list[int]) -> None:
+    """Where the owned locks were taken, and what else the threads concerned hold."""
+    inspector.turn_to_details(_LINES_SECONDS)
+    place_owners(holds)
+    lasting = {key for key, lock in holds.locks.items() if lock.nature == "lock" and holds.stands_still(lock)}
+    holders = [tid for tid, held in holds.by_thread.items() if not lasting.isdisjoint(held)]
+    for tid in holders if inspector.patient else (*holders, *wanted):
+        holds.stacks.whole_trace(tid)
+    inspector.turn_to_details(_OTHERS_SECONDS)
+    loners = _loners((tid for tid, found in holds.waits.items() if found.lock.id in lasting), holds.stacks)
+    holds.add_others(dict.fromkeys([*holders, *loners, *wanted]))
 
 
 def _uncover_hidden_waits(waits: Waits, tids: Iterable[int], snapshot: Snapshot) -> None:
@@ -148,14 +145,16 @@ def _loners(tids: Iterable[int], stacks: Stacks) -> list[int]:
 
 
 def _threads(
-    snapshot: Snapshot,
-    waits: Waits,
-    holds: Holds,
-    stacks: Stacks,
-    names: dict[int, str],
-    shown: set[int],
-    troubled: bool,
+    snapshot: Snapshot, waits: Waits, holds: Holds, unwound: Iterable[int], all_names: bool
 ) -> dict[int, Thread]:
+    stuck = [tid for tid, found in waits.by_thread.items() if found.lock.nature == "lock"]
+    joined = [lock.owner for lock in holds.locks.values() if lock.nature == "thread" and lock.owner]
+    shown = snapshot.tasks.keys() & {
+        *unwound,
+        *holds.by_thread,
+        *(joined if stuck or len(joined) < SMALL_PROCESS else ()),
+    }
+    names = snapshot.names(snapshot.tasks if all_names else {*shown, *stuck})
     threads = {}
     memo: dict[int, Stack] = {}
     for tid, task in snapshot.tasks.items():
@@ -164,10 +163,10 @@ def _threads(
             found = None  # it had moved on by the time that its registers were read
         stack: Stack = ()
         nature = found.lock.nature if found and tid not in waits.handlers else None
-        if nature == "lock" or (nature == "thread" and troubled and tid in shown):
+        if nature == "lock" or (nature == "thread" and stuck and tid in shown):
             stack = holds.wait_stack(tid, memo)
         elif tid in shown:
-            stack = stacks.stack(tid)
+            stack = holds.stacks.stack(tid)
         held = holds.by_thread.get(tid)
         threads[tid] = Thread(
             tid,

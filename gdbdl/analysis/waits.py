@@ -8,7 +8,6 @@ from functools import cached_property
 from gdbdl import locks
 from gdbdl.binary.module import Module
 from gdbdl.binary.program import Program
-from gdbdl.binary.stacks import Stacks
 from gdbdl.binary.unwind import Frame
 from gdbdl.holders.inspector import Inspector
 from gdbdl.locks import spinlock
@@ -76,9 +75,9 @@ def _sleeps_for_ever(task: Task) -> bool:
 
 
 class Waits:
-    def __init__(self, program: Program, scene: Scene, stacks: Stacks, inspector: Inspector) -> None:
-        self._program, self._snapshot = program, program.snapshot
-        self._scene, self._stacks, self._inspector = scene, stacks, inspector
+    def __init__(self, scene: Scene, inspector: Inspector) -> None:
+        self._program, self._snapshot = inspector.program, inspector.program.snapshot
+        self._scene, self._stacks, self._inspector = scene, inspector.stacks, inspector
         self.by_thread: dict[int, Decoded] = {}
         self.handlers: dict[int, int] = {}  # how many frames lie on top of the wait
         self._by_stack: dict[int, tuple[frozenset[str], bool, bool]] = {}

@@ -79,12 +79,6 @@ def explain(finding: Finding, gdb: Gdb, files: ObjectFiles | None = None) -> Rep
     return report
 
 
-def diagnose_process(pids: Sequence[int], options: argparse.Namespace, gdb: Gdb | None = None) -> Report:
-    with gdb or Gdb(options) as gdb:
-        files = ObjectFiles(gdb)
-        return explain(look_at_processes(pids, options, files), gdb, files)
-
-
 def diagnose_core(paths: Sequence[str], options: argparse.Namespace, gdb: Gdb) -> Report:
     from gdbdl.target.unpack import open_core
 

@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from gdbdl import __version__, progress
 from gdbdl.cli import gdb as gdb_process
+from gdbdl.cli import run
 from gdbdl.errors import GdbdlError, explain_bug
 from gdbdl.report import output
 
@@ -32,18 +33,7 @@ def _pid(text: str) -> int:
     return int(text)
 
 
-def _seconds(text: str) -> float:
-    try:
-        if float(text) > 0:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number of seconds")
-
-
 def _parser() -> argparse.ArgumentParser:
-    from gdbdl.cli import run
-
     parser = argparse.ArgumentParser(
         "gdbdl",
         description="Explain why a Linux process hangs: every deadlock, with its threads, locks and source lines.",
@@ -63,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     attach = command("attach", "diagnose a running process, and leave it running")
     attach.add_argument("pids", nargs="+", type=_pid, metavar="PID", help="several, for a hang between processes")
     attach.add_argument("--stop", action="store_true", help="use GDB's own attach, which stops the whole process")
-    attach.add_argument("--watch", type=_seconds, metavar="SECONDS", help="keep looking this long for a deadlock")
+    attach.add_argument("--watch", type=run.seconds, metavar="SECONDS", help="keep looking this long for a deadlock")
     corefile = command("corefile", "diagnose a core or a capture")
     corefile.add_argument("core", metavar="CORE", help="plain or compressed, an apport report, or - for standard input")
     corefile.add_argument("program", nargs="?", metavar="PROGRAM", help="found from the core when left out")
@@ -127,9 +117,7 @@ def execute(argv: Sequence[str]) -> int:
             sys.stdout.buffer.write(os.fsencode(gdb_process.BOOT) + b"\n")
             return 0
         if options.command == "run":
-            from gdbdl.cli.run import run
-
-            return run(options)
+            return run.run(options)
         return _capture(options) if options.command == "capture" else _diagnose(options)
     except KeyboardInterrupt:
         print("gdbdl: interrupted", file=sys.stderr)

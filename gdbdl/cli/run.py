@@ -9,7 +9,7 @@ from gdbdl.cli import predict
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--timeout", type=_seconds, metavar="SECONDS", help="then explain any hang, and end it")
+    parser.add_argument("--timeout", type=seconds, metavar="SECONDS", help="then explain any hang, and end it")
     parser.add_argument(
         "--core", default="core.%p", metavar="FILE", help="where to save the core; %%p is the PID (default: core.%%p)"
     )
@@ -34,7 +34,7 @@ def run(options: argparse.Namespace) -> int:
     return supervise(options.argv[1:] if options.argv[:1] == ["--"] else options.argv, options)
 
 
-def _seconds(text: str) -> float:
+def seconds(text: str) -> float:
     try:
         if 0 < float(text) < math.inf:
             return float(text)

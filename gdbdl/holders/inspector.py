@@ -26,8 +26,9 @@ WHOLE_STACK = MAX_DEPTH
 
 
 class Inspector:
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, patient: bool) -> None:
+        """A `patient` one gives details as long as the verdict."""
+        self.program, self.patient = program, patient
         self.stacks = Stacks(program, self._caller_from_code)
         self.notes: list[str] = []
         self.types = calls.LOCK_TYPES  # of the locks to look for. The fewer, the less code has to be followed.
@@ -41,7 +42,7 @@ class Inspector:
 
     def turn_to_details(self, seconds: float) -> None:
         """The verdict is settled. What is looked for from now on is not worth a long wait."""
-        self._seconds, self._deadline = seconds, None
+        self._seconds, self._deadline = BUDGET_SECONDS if self.patient else seconds, None
         self._out_of_time = "Time ran out for finding where some locks were taken. --all allows more."
 
     @property

@@ -119,17 +119,21 @@ class _Walk:
             self.past(index)
             return
         if may_skip and frame.inside in profiles.uneventful:
-            explorer.blind, explorer.partial = True, explorer.partial or profiles.uneventful[frame.inside]
+            explorer.effects.blind, explorer.partial = True, explorer.partial or profiles.uneventful[frame.inside]
             self.past(index)
             return
-        start, strays, before = explorer.steps, explorer.strays, {c.arrival.state.held for c in self._candidates}
+        start, strays, before = (
+            explorer.steps,
+            explorer.effects.strays,
+            {c.arrival.state.held for c in self._candidates},
+        )
         self._arrived = set()
         is_hopeless = frame.inside in profiles.out_of_reach or time.process_time() > self._deadline
         found = [] if is_hopeless else self._reach(frame)
         if explorer.steps - start > _COSTLY_STEPS and time.process_time() < self._deadline:
             if not found:
                 profiles.out_of_reach.add(frame.inside)
-            elif strays == explorer.strays and self._arrived <= before:
+            elif strays == explorer.effects.strays and self._arrived <= before:
                 profiles.uneventful[frame.inside] = explorer.partial
         if not found:
             self.lose(index, keep_locks and not self._code.program.in_libc(frame.inside) and bool(frame.cfa))
@@ -150,7 +154,7 @@ class _Walk:
         if called and called != entry:  # by way of a tail call
             if found := self._explore(called, states, frame, Goal(frame.inside)):
                 return found
-            explorer.blind = True
+            explorer.effects.blind = True
             for state in states:
                 state.registers = {arch.sp: state.registers[arch.sp]}
                 state.shaken |= frozenset(state.held)
@@ -181,13 +185,13 @@ class _Walk:
 
     def _explore(self, entry: int, states: list[State], frame: Frame, goal: Goal) -> list[_Candidate]:
         explorer = self._explorer
-        explorer.unresolved, blind, start = [], explorer.blind, explorer.steps
+        explorer.unresolved, blind, start = [], explorer.effects.blind, explorer.steps
         found = self._fit(explorer.reach(entry, states, self._callers, goal), frame)
         known = found[0].arrival.state.known if found else {}
         is_cheap = explorer.steps - start < FRAME_STEPS // 3
         if is_cheap and any(evaluate(pointer, known, self._load) for pointer in explorer.unresolved):
             # The frame's own registers have shown where its function pointers lead.
-            explorer.hints, explorer.blind = {**explorer.hints, **known}, blind
+            explorer.hints, explorer.effects.blind = {**explorer.hints, **known}, blind
             found = self._fit(explorer.reach(entry, states, self._callers, goal), frame) or found
         return found
 
@@ -288,7 +292,7 @@ class _Walk:
             tuple(agree(opens, likely, explorer.partial)),
             tuple(sorted(leaks, key=lambda leak: leak.path)),
             unwound and not explorer.partial and not self._lost,
-            explorer.blind,
+            explorer.effects.blind,
             self._tail_calls,
             self._function,
             self._argument,

@@ -9,14 +9,16 @@ from __future__ import annotations
 import heapq
 import itertools
 import time
-from collections.abc import Container, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from gdbdl.holders import calls, ir
 from gdbdl.holders.code import Callee, Instruction
+from gdbdl.holders.effects import Effects, Path
 from gdbdl.holders.profiles import Profiles
-from gdbdl.holders.state import Acquisition, State, merge, symbol
-from gdbdl.holders.terms import Known, Term, Value, combine, evaluate
+from gdbdl.holders.state import Acquisition, State, merge
+from gdbdl.holders.terms import Known, Value, combine, evaluate
 
 FRAME_STEPS = 12_000  # instructions for one frame of the stack, its callees included
 _CALL_STEPS = 4_000  # for one call that it makes
@@ -57,30 +59,79 @@ class _Edge(NamedTuple):
     jumps: tuple[int, ...]
 
 
+class _Scope(NamedTuple):
+    """One run through one function."""
+
+    callers: Path
+    goal: Goal | None  # None in a callee, which is followed to its returns
+    depth: int
+    ranks: Mapping[int, int]  # of its blocks
+
+
+class _Worklist:
+    """The points that are still to be visited, in the order of the flow."""
+
+    def __init__(self, scope: _Scope) -> None:
+        self._ranks, self._leading = scope.ranks, scope.goal and scope.goal.leading
+        # Only the latest state along each edge counts, so that a second trip round a loop replaces the first.
+        self._incoming: dict[Point, dict[object, State]] = {}
+        self._lock_sets: Counter[int] = Counter()
+        self._visits: Counter[Point] = Counter()
+        self._visited_with: dict[Point, State] = {}
+        self._queue: list[tuple[int, int, Point]] = []
+        self._queued: set[Point] = set()
+        self._order = itertools.count()
+
+    def send(self, source: object, edge: _Edge) -> bool:
+        """False if the path had to be dropped."""
+        point = edge.target, edge.state.held, edge.jumps
+        if self._leading is not None and edge.target not in self._leading:
+            return True
+        if point not in self._incoming:
+            self._lock_sets[edge.target] += 1
+            if self._lock_sets[edge.target] > _LOCK_SETS:
+                return False
+        self._incoming.setdefault(point, {})[source] = edge.state
+        if point not in self._queued and self._visits[point] < _VISITS:
+            self._queued.add(point)
+            heapq.heappush(self._queue, (self._ranks.get(edge.target, edge.target), next(self._order), point))
+        return True
+
+    def __iter__(self) -> Iterator[tuple[Point, list[State]]]:
+        while self._queue:
+            point = heapq.heappop(self._queue)[2]
+            self._queued.remove(point)
+            yield point, list(self._incoming[point].values())
+
+    def is_news(self, point: Point, state: State) -> bool:
+        if point in self._visited_with and self._visited_with[point].same(state):
+            return False
+        self._visited_with[point] = state.copy()
+        self._visits[point] += 1
+        return True
+
+
 class Explorer:
     """Explores the frames of one thread."""
 
     def __init__(self, profiles: Profiles, stack: range, deadline: float, inside_libc: bool) -> None:
-        self._profiles, self._code, self._arch, self._stack = profiles, profiles.code, profiles.code.program.arch, stack
+        self._profiles, self._code, self._arch = profiles, profiles.code, profiles.code.program.arch
         self._deadline, self._inside_libc = deadline, inside_libc
-        self._kept = (*self._arch.callee_saved, self._arch.sp, self._arch.thread_pointer)
+        self._arrivals: dict[object, Arrival] = {}
+        self.effects = Effects(profiles, stack)
         self.steps = self._limit = 0
-        self._released: list[Acquisition] = []
-        self.strays = 0  # releases of locks that were not seen being taken
         self.hints: Known = {}  # real values, for following calls through pointers
         self.unresolved: list[Value] = []  # the pointers that were not followed
         self.leaks: list[Acquisition] = []  # released on one way out of a function and not on another
         self.partial = False  # some paths were dropped
-        self.blind = False  # some code that may touch locks was stepped over
 
-    def reach(self, entry: int, states: Sequence[State], callers: tuple[int, ...], goal: Goal) -> list[Arrival]:
-        self._limit = self.steps + FRAME_STEPS
-        arrivals: dict[object, Arrival] = {}
+    def reach(self, entry: int, states: Sequence[State], callers: Path, goal: Goal) -> list[Arrival]:
+        self._limit, self._arrivals = self.steps + FRAME_STEPS, {}
         try:
-            self._run(entry, states, callers, goal, arrivals, 0)
+            self._run(entry, states, _Scope(callers, goal, 0, self._profiles.flow(entry, goal.throws).ranks))
         except OutOfSteps:
             self.partial = True
-        return list(arrivals.values())
+        return list(self._arrivals.values())
 
     def _spend(self, steps: int) -> None:
         looks_at_clock = self.steps // 256 != (self.steps + steps) // 256
@@ -88,140 +139,69 @@ class Explorer:
         if self.steps > self._limit or (looks_at_clock and time.process_time() > self._deadline):
             raise OutOfSteps
 
-    def _run(
-        self,
-        entry: int,
-        states: Sequence[State],
-        callers: tuple[int, ...],
-        goal: Goal | None,
-        arrivals: dict[object, Arrival],
-        depth: int,
-    ) -> list[State]:
+    def _run(self, entry: int, states: Sequence[State], scope: _Scope) -> list[State]:
         """The states in which the function returns."""
-        # Only the latest state along each edge counts, so that a second trip round a loop replaces the first.
-        incoming: dict[Point, dict[object, State]] = {}
-        current: dict[Point, State] = {}
-        visits: dict[Point, int] = {}
-        lock_sets: dict[int, int] = {}
-        queue: list[tuple[int, int, Point]] = []
-        ranks = self._profiles.flow(entry, bool(goal and goal.throws)).ranks
-        queued: set[Point] = set()
+        work = _Worklist(scope)
         exits: dict[object, State] = {}
-
-        def send(source: object, edge: _Edge) -> None:
-            point = edge.target, edge.state.held, edge.jumps
-            if goal and goal.leading is not None and edge.target not in goal.leading:
-                return
-            if point not in incoming:
-                lock_sets[edge.target] = lock_sets.get(edge.target, 0) + 1
-                if lock_sets[edge.target] > _LOCK_SETS:
-                    self.partial = True
-                    return
-            incoming.setdefault(point, {})[source] = edge.state
-            if point not in queued:
-                queued.add(point)
-                heapq.heappush(queue, (ranks.get(edge.target, edge.target), next(order), point))
-
-        order = itertools.count()
         for index, state in enumerate(states):
-            send(index, _Edge(entry, state, ()))
-        while queue:
-            point = heapq.heappop(queue)[2]
-            address, _, jumps = point
-            place = hash((point, callers))
-            queued.remove(point)
-            if visits.get(point, 0) >= _VISITS:
+            self.partial |= not work.send(index, _Edge(entry, state, ()))
+        for point, incoming in work:
+            self._spend(len(incoming))
+            place = hash((point, scope.callers))
+            state = merge(incoming, place)
+            if not work.is_news(point, state):
                 continue
-            self._spend(len(incoming[point]))
-            state = merge(list(incoming[point].values()), place)
-            if point in current and current[point].same(state):
-                continue
-            current[point], visits[point] = state.copy(), visits.get(point, 0) + 1
-            results = self._block(address, ranks, state, jumps, callers, place, goal, depth)
-            for index, result in enumerate(results):
+            for index, result in enumerate(self._block(_Edge(point[0], state, point[2]), place, scope)):
                 if isinstance(result, Arrival):
-                    arrivals[point, result.state.held] = result
+                    self._arrivals[point, result.state.held] = result
                 elif isinstance(result, State):
                     exits[point, result.held, index] = result
-                else:
-                    send((point, index), result)
+                elif not work.send((point, index), result):
+                    self.partial = True
         by_locks: dict[tuple[Acquisition, ...], list[State]] = {}
         for state in exits.values():
             state.held = tuple(taken for taken in state.held if taken.status != "contended")
             by_locks.setdefault(state.held, []).append(state)
-        return [merge(group, hash((entry, held, callers))) for held, group in by_locks.items()]
+        return [merge(group, hash((entry, held, scope.callers))) for held, group in by_locks.items()]
 
-    def _block(
-        self,
-        start: int,
-        starts: Container[int],
-        state: State,
-        jumps: tuple[int, ...],
-        callers: tuple[int, ...],
-        place: int,
-        goal: Goal | None,
-        depth: int,
-    ) -> Iterator[Arrival | State | _Edge]:
+    def _block(self, edge: _Edge, place: int, scope: _Scope) -> Iterator[Arrival | State | _Edge]:
         """Where a block leads: to the goal, out of the function, or to another block."""
+        start, state, jumps = edge
         block = self._code.block(start)
         self._spend(len(block) + 1)
-        wanted = goal.address if goal and goal.address else -1
+        wanted = scope.goal.address if scope.goal and scope.goal.address else -1
         for instruction in block:
-            if instruction.address != start and instruction.address in starts:  # other paths join this one here
+            if instruction.address != start and instruction.address in scope.ranks:  # other paths join this one here
                 yield _Edge(instruction.address, state, jumps)
                 return
             here = place + instruction.address
-            last = instruction.ops[-1] if instruction.ops else None
             if instruction.address <= wanted < instruction.end:
-                yield Arrival(
-                    state.copy(), state.value(last.target, here) if isinstance(last, ir.Call) else None, jumps
-                )
+                last = instruction.ops[-1] if instruction.ops else None
+                target = state.value(last.target, here) if isinstance(last, ir.Call) else None
+                yield Arrival(state.copy(), target, jumps)
             for index, op in enumerate(instruction.ops):
                 if isinstance(op, (ir.Set, ir.Store, ir.Compare)):
                     state.execute(op, here)
-                elif isinstance(op, ir.CompareAndSwap):
-                    for outcome in self._swap(op, state, (instruction.address, *jumps, *callers), here):
+                    continue
+                if isinstance(op, ir.CompareAndSwap):
+                    for outcome in self.effects.of_swap(op, state, (instruction.address, *jumps, *scope.callers), here):
                         for rest in instruction.ops[index + 1 :]:
                             outcome.execute(rest, here)
                         yield _Edge(instruction.end, outcome, jumps)
-                    return
+                elif isinstance(op, ir.Exit):
+                    yield from [state] if op.returns else []
                 else:
-                    yield from self._control(op, instruction, state, jumps, callers, here, goal, depth)
-                    return
+                    yield from self._control(op, instruction, edge, here, scope)
+                return
         if block:
             yield _Edge(block[-1].end, state, jumps)
         else:
             self.partial = True
 
-    def _swap(self, op: ir.CompareAndSwap, state: State, path: tuple[int, ...], place: int) -> list[State]:
-        address, expected, new = (state.value(part, place) for part in (op.address, op.expected, op.new))
-        if not ("word" in self._profiles.types and expected == 0 and isinstance(new, int) and new):
-            state.registers["tmp"] = symbol(place, "found")
-            return [state]
-        failed = state.copy()
-        state.acquire(Acquisition(address, "word", "write", path))
-        failed.acquire(Acquisition(address, "word", "write", path, "contended"))
-        state.registers["tmp"], failed.registers["tmp"] = 0, combine("and", symbol(place, "found"), ir.mask(op.size))
-        failed.assume(failed.registers["tmp"], True)
-        return [state, failed]
-
     def _control(
-        self,
-        op: ir.Op,
-        at: Instruction,
-        state: State,
-        jumps: tuple[int, ...],
-        callers: tuple[int, ...],
-        place: int,
-        goal: Goal | None,
-        depth: int,
+        self, op: ir.Branch | ir.Jump | ir.Call, at: Instruction, edge: _Edge, place: int, scope: _Scope
     ) -> Iterator[Arrival | State | _Edge]:
-        code = self._code
-        if isinstance(op, ir.Exit):
-            yield from [state] if op.returns else []
-            return
-        assert isinstance(op, (ir.Branch, ir.Jump, ir.Call))
-        function = code.program.function_at(at.address)
+        code, goal, (_, state, jumps) = self._code, scope.goal, edge
         if isinstance(op, ir.Branch):
             test = state.value(op.condition, place)
             decided = None if goal and goal.any_path else evaluate(combine("eq", test, 0), state.known)
@@ -232,26 +212,24 @@ class Explorer:
             if decided == 1:
                 return
             state.assume(test, True)
-        target = state.value(op.target, place)
-        path = (at.end - 1, *jumps, *callers)
+        target, path = state.value(op.target, place), (at.end - 1, *jumps, *scope.callers)
         if isinstance(op, ir.Call):
             if goal and goal.throws and (pad := code.landing_pad(at.address)):
-                yield _Edge(pad, self._step_over(state.copy(), place), jumps)
+                yield _Edge(pad, self.effects.step_over(state.copy(), place), jumps)
+            function = code.program.function_at(at.address)
             returns = not function or at.end < function.end
             if returns and not (goal and goal.leading is not None and at.end not in goal.leading):
-                yield from (_Edge(at.end, after, jumps) for after in self._call(target, state, path, place, depth))
+                yield from (_Edge(at.end, each, jumps) for each in self._call(target, state, path, place, scope.depth))
         elif isinstance(target, int) and code.entry_of(target) == code.entry_of(at.address):
             yield _Edge(target, state, jumps)
         elif cases := code.cases(target, at.address):
             yield from (_Edge(case, state, jumps) for case in cases)
-        else:  # a tail call
-            callee = self._resolve(target, state)
-            if goal and callee and callee.address and not self._is_library(callee) and at.end - 1 not in jumps:
-                yield _Edge(callee.address, state, (at.end - 1, *jumps))
-            elif goal and goal.address is None:
-                yield Arrival(state, target, (at.end - 1, *jumps))
-            elif not goal:
-                yield from self._call(target, state, path, place, depth, tail=True)
+        elif not goal:  # a tail call
+            yield from self._call(target, state, path, place, scope.depth, tail=True)
+        elif (entry := self._user_function(self._resolve(target, state))) and at.end - 1 not in jumps:
+            yield _Edge(entry, state, (at.end - 1, *jumps))
+        elif goal.address is None:
+            yield Arrival(state, target, (at.end - 1, *jumps))
 
     def _resolve(self, target: Value, state: State) -> Callee | None:
         callee = self._code.callee(target)
@@ -262,35 +240,22 @@ class Explorer:
             self.unresolved.append(target)
         return callee
 
-    def _is_library(self, callee: Callee) -> bool:
-        return calls.is_known(callee.name) or (callee.in_libc and not self._inside_libc)
+    def _user_function(self, callee: Callee | None) -> int | None:
+        if not callee or calls.is_known(callee.name) or (callee.in_libc and not self._inside_libc):
+            return None
+        return callee.address
 
-    def _call(
-        self, target: Value, state: State, path: tuple[int, ...], place: int, depth: int, tail: bool = False
-    ) -> list[State]:
-        callee = self._resolve(target, state)
-        argument = state.value(self._arch.arguments[0], place)
-        for taken in state.held:
-            if taken.status == "contended" and taken.address == argument:  # the slow path, which waits for it
-                state.held = tuple(other._replace(status="held") if other is taken else other for other in state.held)
-                return [self._step_over(state, place)]
-        if callee is None:
-            return [self._step_blindly(state, place)]
-        if callee.name in calls.EFFECTS:
-            return self._apply(calls.EFFECTS[callee.name], argument, state, path, place)
-        if calls.never_returns(callee.name):
-            return []
-        if callee.name in calls.ALLOCATORS or callee.name in calls.DEALLOCATORS:
-            return [self._returning(state, Term("allocation", place, 0))]
-        if callee.name == "dlsym" and (found := self._code.looked_up(state.value(self._arch.arguments[1], place))):
-            return [self._returning(state, found)]
-        if callee.address is None or callee.in_libc or callee.address in self._profiles.balanced:
-            return [self._step_over(state, place)]
+    def _call(self, target: Value, state: State, path: Path, place: int, depth: int, tail: bool = False) -> list[State]:
+        callee, effects = self._resolve(target, state), self.effects
+        if (outcomes := effects.of_call(callee, state, path, place)) is not None:
+            return outcomes
+        if not callee or not callee.address or callee.address in self._profiles.balanced:
+            return [effects.step_over(state, place)]
         profile = self._profiles.of(callee.address)
         if not profile.returns:
             return []
-        if profile.locks and "mutex" in self._profiles.types and (several := self._code.std_lock_at(callee.address)):
-            return [self._lock_all(several, state, path, place)]
+        if profile.locks and (several := self._code.std_lock_at(callee.address)):
+            return [effects.of_std_lock(several, state, path, place)]
         has_steps = depth or self._limit - self.steps > FRAME_STEPS - _ACCESSOR_STEPS
         is_accessor = profile.cost is not None and profile.cost <= (_ACCESSOR_COST if has_steps else _GETTER_COST)
         if (profile.locks or is_accessor) and depth < _CALL_DEPTH and path[0] not in path[1:]:
@@ -298,80 +263,33 @@ class Explorer:
             if outcomes is not None:
                 return outcomes
         unseen = profile.locks or profile.opaque
-        return [self._step_blindly(state, place) if unseen else self._step_over(state, place)]
+        return [effects.step_blindly(state, place) if unseen else effects.step_over(state, place)]
 
-    def _follow(self, entry: int, state: State, path: tuple[int, ...], depth: int, tail: bool) -> list[State] | None:
+    def _follow(self, entry: int, state: State, path: Path, depth: int, tail: bool) -> list[State] | None:
         """None if the callee takes too long, and has to be stepped over after all."""
-        arch, limit, start, partial = self._arch, self._limit, self.steps, self.partial
+        arch, effects, limit, start, partial = self._arch, self.effects, self._limit, self.steps, self.partial
+        allowed = limit - start
         if depth == 0:  # leave the frame enough steps to reach its goal
-            self._limit = start + min(_CALL_STEPS, max((limit - start - _OWN_STEPS) // 2, _WRAPPER_STEPS))
-        if self._limit - start <= self._profiles.too_long.get(entry, 0):
-            self._limit = limit
+            allowed = min(_CALL_STEPS, max((allowed - _OWN_STEPS) // 2, _WRAPPER_STEPS))
+        if allowed <= self._profiles.too_long.get(entry, 0):
             return None
-        entering, earlier, strays = state.copy(), len(self._released), self.strays
-        sp = entering.value(arch.sp, 0)
-        entering.registers[arch.sp] = combine("sub", sp, 0 if tail or arch.link else arch.word)
+        entering, earlier, strays = state.copy(), len(effects.released), effects.strays
+        entering.registers[arch.sp] = combine("sub", state.value(arch.sp, 0), 0 if tail or arch.link else arch.word)
         try:
-            outcomes = self._run(entry, [entering], path, None, {}, depth + 1)
+            self._limit = start + allowed
+            outcomes = self._run(entry, [entering], _Scope(path, None, depth + 1, self._profiles.flow(entry).ranks))
         except OutOfSteps:
             if depth or time.process_time() > self._deadline:
                 raise
-            self.partial = partial
-            self._profiles.too_long[entry] = self._limit - start
+            self.partial, self._profiles.too_long[entry] = partial, allowed
             return None
         finally:
             self._limit = limit
         for outcome in outcomes:
-            outcome.registers.update({name: state.registers[name] for name in self._kept if name in state.registers})
-            if isinstance(sp, int):
-                dead = [key for key in outcome.stores if key[0] is None and self._stack.start <= key[1] < sp]
-                for key in dead:
-                    del outcome.stores[key]
+            effects.leave_callee(outcome, state)
             kept = (taken for taken in outcome.held if taken not in state.held)
-            self.leaks += [taken for taken in kept if taken in self._released[earlier:]]
-        is_balanced = strays == self.strays and all(outcome.held == state.held for outcome in outcomes)
+            self.leaks += [taken for taken in kept if taken in effects.released[earlier:]]
+        is_balanced = strays == effects.strays and all(outcome.held == state.held for outcome in outcomes)
         if is_balanced and outcomes and self.steps - start > _ACCESSOR_COST and not self.partial:
             self._profiles.balanced.add(entry)
         return outcomes
-
-    def _apply(self, effect: calls.Effect, lock: Value, state: State, path: tuple[int, ...], place: int) -> list[State]:
-        in_focus = effect.type in self._profiles.types
-        if effect.action == "release" and in_focus:
-            taken = state.release(lock, effect.type, path)
-            self._released += [taken] if taken else []
-            self.strays += not taken
-            return [self._returning(state, 0)]
-        if effect.action != "acquire" or not in_focus:
-            return [self._step_over(state, place)]
-        outcomes = [] if effect.failure is None else [self._returning(state.copy(), effect.failure)]
-        state.acquire(Acquisition(lock, effect.type, effect.mode, path))
-        state.forget_shared(self._stack, place)
-        return [self._returning(state, effect.success), *outcomes]
-
-    def _lock_all(self, several: calls.StdLock, state: State, path: tuple[int, ...], place: int) -> State:
-        for name in self._arch.arguments[: several.mutexes]:
-            lock = state.value(name, place)
-            if several.guarded:
-                state.store(combine("add", lock, self._arch.word), 1, 1)
-                lock = state.load(lock, self._arch.word, place)
-            state.acquire(Acquisition(lock, "mutex", "write", path))
-        return self._returning(state, 0)
-
-    def _step_blindly(self, state: State, place: int) -> State:
-        self.blind = True
-        state.shaken |= frozenset(state.held)
-        return self._step_over(state, place)
-
-    def _step_over(self, state: State, place: int) -> State:
-        state.forget_shared(self._stack, place)
-        for name in self._arch.arguments:
-            argument = state.registers.get(name)
-            if isinstance(argument, int) and argument in self._stack:
-                state.forget_argument(argument, place)
-        return self._returning(state, symbol(place, "result"))
-
-    def _returning(self, state: State, result: Value) -> State:
-        state.registers = {name: state.registers[name] for name in self._kept if name in state.registers}
-        state.registers[self._arch.result] = result
-        state.flags = None
-        return state
