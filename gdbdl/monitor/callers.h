@@ -5,6 +5,8 @@
 #ifndef GDBDL_CALLERS_H
 #define GDBDL_CALLERS_H
 
+#include <stdbool.h>
+
 #include "ledger.h"
 
 /* Optimised code has had its thin wrappers inlined, so few frames are enough. Unoptimised C++ needs more,
@@ -28,6 +30,31 @@ unsigned read_step(uintptr_t pc);
 unsigned learn_step(uintptr_t pc);
 /* After a module is unloaded, its addresses may come to mean other code. */
 void forget_steps(void);
+
+/* Steps out of an optimised frame whose step is in its first slot. False for any other. */
+INLINE bool step_quickly(const uintptr_t **sp, uintptr_t *pc) {
+    uint64_t step = atomic_load_explicit(&known_steps[*pc % STEP_SLOTS], memory_order_relaxed);
+    step ^= (uint64_t)*pc << STEP_BITS;
+    if (!likely(step && !(step & (~0ull << STEP_BITS | STEP_FROM_FP))))
+        return false;
+    *sp += step >> STEP_SIZE_SHIFT;
+    *pc = (*sp)[-1];
+    return true;
+}
+
+/* The usual case of find_callers, with no call and so few registers to save. False if that has to do it. */
+INLINE bool find_callers_quickly(struct callers *callers, const uintptr_t *frame, uintptr_t pc) {
+    const uintptr_t *sp = frame + 2;
+    callers->pc[0] = pc;
+#pragma GCC unroll 4
+    for (unsigned index = 1; index < OPTIMISED_CALLERS; index++) {
+        if (!step_quickly(&sp, &pc))
+            return false;
+        callers->pc[index] = pc;
+    }
+    callers->pc[OPTIMISED_CALLERS] = 0;
+    return true;
+}
 
 /* `frame` is __builtin_frame_address(0) of the interposed function. */
 INLINE void find_callers(struct callers *callers, const uintptr_t *frame, uintptr_t pc) {

@@ -25,38 +25,52 @@ INLINE bool is_taken(int result) {
     return likely(result == 0) || result == EOWNERDEAD;
 }
 
-static COLD void record_slowly(void *lock, unsigned how, struct origin origin) {
+/* A call that walks from this frame must not become a tail call. */
+INLINE int keeping_frame(int result) {
+    __asm__ volatile("" : "+r"(result));
+    return result;
+}
+
+/* These two return `result`, so that the fast path need not keep it across them. */
+static COLD int record_slowly(int result, void *lock, unsigned how, struct origin origin) {
     struct record *record = own_record ? own_record : claim_record();
     struct hold hold = {.lock = (uintptr_t)lock, .how = how & HOLD_BITS, .count = 1};
     find_callers(&hold.callers, origin.frame, origin.pc);
     if (record)
         add_hold(record, &hold);
     HOOK(acquired(lock, how, &hold.callers));
+    return result;
 }
 
-INLINE void record_hold(void *lock, unsigned how, struct origin origin) {
-    struct record *record = own_record;
-    uint32_t depth = likely(record) ? record->depth : CROWDED;
-    if (!likely(depth < CROWDED)) {
-        record_slowly(lock, how, origin);
-        return;
-    }
-    struct hold *hold = reserve_hold(record, depth);
-    hold->how = how & HOLD_BITS;
-    hold->count = 1;
+static __attribute__((noinline)) int walk_and_publish(int result, void *lock, unsigned how, struct origin origin,
+                                                      struct hold *hold) {
     find_callers(&hold->callers, origin.frame, origin.pc);
     publish_hold(hold, (uintptr_t)lock);
     HOOK(acquired(lock, how, &hold->callers));
+    return (void)how, result;
 }
 
-#define ACQUIRE(name, how, parameters, ...)  \
-    EXPORT int name parameters {             \
-        if (!likely(real.name) && !start())  \
-            return 0;                        \
-        int result = real.name(__VA_ARGS__); \
-        if (is_taken(result))                \
-            record_hold(lock, how, ORIGIN);  \
-        return result;                       \
+INLINE int record_hold(int result, void *lock, unsigned how, struct origin origin) {
+    struct record *record = own_record;
+    uint32_t depth = likely(record) ? record->depth : CROWDED;
+    if (!likely(depth < CROWDED))
+        return keeping_frame(record_slowly(result, lock, how, origin));
+    struct hold *hold = reserve_hold(record, depth);
+    hold->how = how & HOLD_BITS;
+    hold->count = 1;
+    if (!likely(find_callers_quickly(&hold->callers, origin.frame, origin.pc)))
+        return keeping_frame(walk_and_publish(result, lock, how, origin, hold));
+    publish_hold(hold, (uintptr_t)lock);
+    HOOK(acquired(lock, how, &hold->callers));
+    return result;
+}
+
+#define ACQUIRE(name, how, parameters, ...)                                        \
+    EXPORT int name parameters {                                                   \
+        if (!likely(real.name) && !start())                                        \
+            return 0;                                                              \
+        int result = real.name(__VA_ARGS__);                                       \
+        return is_taken(result) ? record_hold(result, lock, how, ORIGIN) : result; \
     }
 
 ACQUIRE(pthread_mutex_lock, MUTEX, (mutex *lock), lock)

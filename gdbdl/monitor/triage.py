@@ -24,7 +24,7 @@ class DeadEnd(NamedTuple):
     """A chain of waits that does not visibly end in a thread that can move."""
 
     locks: tuple[str, ...]
-    closed: bool  # it loops, or an owner is gone. Otherwise the last lock does not say who holds it.
+    closed: bool  # it loops, or an owner is gone. Otherwise the last lock shows no holder, as a busy one may not.
 
 
 def sleeps_on_others(task: Task) -> bool:
@@ -68,7 +68,7 @@ class Triage:
             chain.append(lock.id)
             owner = self._owner(lock.owner) if lock.owner else None
             if not owner:
-                return DeadEnd(tuple(chain), closed=bool(lock.lost))
+                return DeadEnd(tuple(chain), closed=bool(lock.lost) and "overwritten" not in lock.details)
             task = owner
         return None
 
@@ -85,7 +85,8 @@ class Triage:
             threads = {tid: tid for tid in self._tids}
             # The object that a GIL lies in is not known here, so any condition variable of its shape passes.
             self._scene = Scene(self._arch, memory, threads, self._pid, defines=lambda *_: True)
-        return locks.decode(self._scene, Sleep(task.tid, *task.syscall, parse_futex(*task.syscall), task.sp))
+        futex = parse_futex(*task.syscall)
+        return locks.decode(self._scene, Sleep(task.tid, *task.syscall, futex, task.sp, named=False))
 
 
 def _read(tid: int, address: int, size: int) -> bytes | None:

@@ -6,6 +6,7 @@ budget lasts, and the next goes on from there. A process that has not run since 
 
 from __future__ import annotations
 
+import os
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -23,10 +24,11 @@ INTERVAL = 0.1  # seconds between looks
 
 _BUDGET = 0.001  # CPU seconds for a look
 _QUIET_BUDGET = 0.05  # when the command is not running at all, so that nothing is taken from it
-_BATCH = 16  # threads between two checks of the budget
+_BATCH = 4  # threads between two checks of the budget
 _ANALYSIS_SHARE = 0.02  # of the time, in the long run
 _ANALYSIS_RESERVE = 3.0  # seconds of analysis that can be spent at once
 _PATIENCE = 5.0  # seconds until a wait whose holder seems free is analysed all the same; doubled each time
+_TURN = 0.02  # seconds that a thread which is ready to run may wait for each other such thread on its processor
 _REFUSALS_TO_TELL = 3
 
 
@@ -50,7 +52,9 @@ class _Process:
         self._tids: Collection[int] = ()
         self._round: list[int] = []  # threads that are still to be read
         self._asleep = 0  # of those that have been read
-        self._idle: dict[int, tuple[int, int, int]] = {}  # waits that are known to be for no lock
+        # The words, and the code, of waits that are for no lock: those seen in this round, and in the last.
+        self._idle: set[tuple[int, int]] = set()
+        self._was_idle: set[tuple[int, int]] = set()
         self._cpu = self._cpu_at_round = -1
         self._rounds_without_running = 0
 
@@ -67,7 +71,9 @@ class _Process:
         if not self._arch or not (fresh or self._round):
             return
         triage = Triage(self._arch, self.pid, self._tids)
-        self._read(fresh, triage)
+        for start in range(0, len(fresh), _BATCH):
+            if not start or in_budget():
+                self._read(fresh[start : start + _BATCH], triage)
         while self._round:
             batch, self._round = self._round[-_BATCH:], self._round[:-_BATCH]
             self._asleep += self._read(batch, triage)
@@ -82,9 +88,9 @@ class _Process:
         if not ran:
             return
         self._cpu_at_round, self._asleep = self._cpu, 0
+        self._idle, self._was_idle = set(), self._idle
         tids = set(procfs.thread_ids(self.pid))
         if not tids.issuperset(self._tids):
-            self._idle = {tid: place for tid, place in self._idle.items() if tid in tids}
             self.waits = {tid: wait for tid, wait in self.waits.items() if tid in tids}
             self.alarmed |= any(wait.reason for wait in self.waits.values())  # a reader may have left with its lock
         self._tids, self._round = tids, list(tids)
@@ -97,12 +103,10 @@ class _Process:
         sleepers = list(filter(sleeps_on_others, procfs.tasks(self._arch, self.pid, tids)))
         for task in sleepers:
             assert task.syscall
-            place = (task.syscall.arguments[0], task.sp, task.pc)
-            if self._idle.get(task.tid) == place:
-                continue
-            old = before.get(task.tid)
-            if not (old and old.task == task) and triage.is_idle(task):
-                self._idle[task.tid] = place
+            place, old = (task.syscall.arguments[0], task.pc), before.get(task.tid)
+            is_known = place in self._idle or place in self._was_idle
+            if is_known or (not (old and old.task == task) and triage.is_idle(task)):
+                self._idle.add(place)
             else:
                 self.waits[task.tid] = self._follow(task, old, triage)
         return len(sleepers)
@@ -114,9 +118,13 @@ class _Process:
         if now - old.since < INTERVAL / 2:
             return old
         reason = triage.dead_end(task)
-        if activity != old.activity and reason and not reason.closed:
-            reason = None  # it woke meanwhile: for a signal, or because this is just a busy lock
-        self.alarmed |= reason not in (None, old.reason)
+        if reason and not reason.closed:
+            if activity != old.activity:  # it woke meanwhile: for a signal, or because this is just a busy lock
+                return _Wait(task, activity, old.since, True, reason=old.reason)
+            if now - old.since < _TURN * _crowding():  # its holder may be waiting for a processor
+                reason = None
+        if reason not in (None, old.reason):
+            self.alarmed |= all(wait.reason != reason for wait in self.waits.values())  # once for a whole queue
         return _Wait(task, activity, old.since, True, triage.is_join(task), reason or old.reason)
 
     def is_overdue(self, now: float) -> bool:
@@ -125,6 +133,12 @@ class _Process:
         if now - oldest < _PATIENCE:
             self.patience = _PATIENCE
         return now - oldest > self.patience
+
+
+def _crowding() -> float:
+    """How many threads of the whole machine are ready to run now, for each processor."""
+    fields = procfs.read("/proc/loadavg").split()
+    return int(fields[3].partition(b"/")[0]) / (os.cpu_count() or 1) if fields else 1
 
 
 def _arch(tids: Collection[int]) -> Arch | None:
