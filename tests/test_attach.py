@@ -224,8 +224,14 @@ def test_threads_that_do_not_matter_are_never_interrupted():
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT], ids=["SIGKILL", "SIGINT"])
 def test_ending_gdbdl_leaves_the_process_running_with_all_its_signals(flags, number):
     with running(STORM, "readers") as storm:
-        status, errors = interrupt_attach(storm.pid, flags, number)
-        assert (status, errors) == ((130, "gdbdl: interrupted\n") if number == signal.SIGINT else (-number, ""))
+
+        def cut_short():
+            """A thread is traced for so short a time that gdbdl may finish before that is seen."""
+            ending = interrupt_attach(storm.pid, flags, number)
+            return ending if ending != (1, "") else None
+
+        ending = wait_for(cut_short, "a signal to land")
+        assert ending == ((130, "gdbdl: interrupted\n") if number == signal.SIGINT else (-number, ""))
         assert is_unharmed(storm)
         interrupt_attach(storm.pid, flags, number, random.Random(number).uniform(0.1, 0.8))
         assert is_unharmed(storm)

@@ -26,7 +26,7 @@ def add_owners(holds: Holds) -> None:
         if releaser := _handed_to(holds, lock):
             lock = holds.locks[lock.id] = lock._replace(owner=None, lost=None, cure=None)
             holds.awaited[lock.id] = decoded._replace(lock=lock)
-            holds.add(lock, Claim(releaser, "likely", ("rehearsal",)))
+            holds.add(lock, Claim(releaser, "likely", ("rehearsal",)), "probable")  # so might any other
         elif not lock.lost and lock.owner and lock.owner in holds.tids:
             holds.add(lock, Claim(lock.owner, "certain", ("owner",), lock.holds))
 

@@ -14,7 +14,7 @@ from gdbdl.holders.flow import Flow
 
 _MAX_SKIMMED = 8192  # bytes. A longer function could not be followed to its end anyway.
 _WRAPPER_SIZE = 1024  # the search for lock calls descends only through functions as small as this
-_MAX_FUNCTIONS = 48  # in one search
+_SEARCHED = 12 << 10  # bytes in one search: some dozen functions, or some hundred of unoptimised C++
 _BYTES_PER_INSTRUCTION = 4
 _POINTER = Callee(None, "", False)  # stands for a call through a variable
 
@@ -67,13 +67,14 @@ class Profiles:
         first = self._outline(address, _MAX_SKIMMED)
         if not first or not first.returns:
             return Profile(False, None, returns=not first, opaque=True)
-        queue, seen, is_whole = [first], {address}, True
+        queue, seen, is_whole, left = [first], {address}, True, _SEARCHED
         for outline in queue:
             if outline.types & self.types:
                 return Profile(True, None)
             for callee in (callee for callee in outline.callees if callee not in seen):
                 seen.add(callee)
-                below = self._outline(callee, _WRAPPER_SIZE) if len(queue) < _MAX_FUNCTIONS else None
+                below = self._outline(callee, _WRAPPER_SIZE) if left > 0 else None
+                left -= below.size if below else 0
                 is_whole = is_whole and below is not None
                 queue += [below] if below and below.returns else []
         cost = sum(outline.size for outline in queue) // _BYTES_PER_INSTRUCTION if is_whole else None

@@ -18,7 +18,7 @@ AT_PHDR, AT_SYSINFO_EHDR = 3, 33
 PF_FORKNOEXEC = 0x40  # in the flags of a main thread: the process was made by fork, and has not called exec
 DELETED = " (deleted)"
 _RESTART_CODES = (-512, -513, -514, -516)  # ERESTARTSYS and its kin: the call was asleep, and will go on
-_EINTR = -4
+_EINTR, _ETIMEDOUT = -4, -110
 _MAX_PTHREAD = 2560
 _ROBUST_OFFSET = (-32).to_bytes(8, "little", signed=True)
 
@@ -186,6 +186,8 @@ def stopped_syscall(arch: Arch, registers: Registers, code: Memory | None) -> Sy
         # A write that got part of the way returns a count when the stop breaks into it.
         name = syscall_name(arch, number)
         asleep = asleep or (name in ("write", "sendto") and 0 < result < arguments[2])
+        # A wait that has only just timed out is still the best account of the thread, which may well wait again.
+        asleep = asleep or (name in ("futex", "restart_syscall") and result == _ETIMEDOUT)
         return Syscall(name, arguments) if asleep else None
     # The kernel has already rewound the call: pc is on the instruction, and the first argument is back.
     size, pc = len(arch.syscall_instruction), registers.get(arch.pc, 0)

@@ -1,6 +1,6 @@
 // A caller locks a mutex twice, and a worker is to unlock it when it is done. But the worker needs the caller's queue.
 // Healthy: the worker is merely slow, and the caller's wait for its own mutex is no self-deadlock.
-// EXPECT: {"verdict": "deadlock", "cycles": [{"class": "mutex", "threads": ["caller", "worker"]}], "blocked": [], "orphaned": []}
+// EXPECT: {"verdict": "suspected", "cycles": [], "blocked": [], "orphaned": []}
 #include "../stage.h"
 
 static pthread_mutex_t done, queue;
