@@ -291,10 +291,14 @@ def gdbinit():
     return done.stdout.strip()
 
 
+def find_gdb():
+    beside_python = shutil.which("gdb", path=str(Path(sys.executable).parent))  # from the gdbdl[gdb] extra
+    return shutil.which("gdb") or beside_python or needs("gdb", "gdb")
+
+
 def gdb_command(*args, extension=True):
     """An interactive GDB with no init files, and with the dl- commands loaded."""
-    beside_python = shutil.which("gdb", path=str(Path(sys.executable).parent))  # from the gdbdl[gdb] extra
-    argv = [shutil.which("gdb") or beside_python or needs("gdb", "gdb"), "-nx", "-q"]
+    argv = [find_gdb(), "-nx", "-q", "-iex", "set debuginfod enabled off"]
     if debug_dir := os.environ.get("GDBDL_DEBUG_DIR"):
         argv += ["-iex", f"set debug-file-directory {debug_dir}"]
     return [*argv, *(["-x", gdbinit()] if extension else []), *map(str, args)]

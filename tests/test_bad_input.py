@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from tests.harness import SAMPLES, activities, gdbdl, hanging, kernel_core, needs, report_of, settle
+from tests.harness import SAMPLES, activities, find_gdb, gdbdl, hanging, kernel_core, report_of, settle
 
 
 def refusal(*args, **options):
@@ -70,7 +70,7 @@ def test_a_gdb_that_does_not_work(bank, tmp_path, flags, text, message):
 
 def test_a_gdb_that_dies_while_attached_leaves_the_process_running(bank, tmp_path):
     (tmp_path / "die.py").write_text("import os\ngdb.events.stop.connect(lambda _: os.kill(os.getpid(), 9))\n")
-    wrapper = script(tmp_path / "gdb", f'exec {needs("gdb", "gdb")} -ix {tmp_path}/die.py "$@"')
+    wrapper = script(tmp_path / "gdb", f'exec {find_gdb()} -ix {tmp_path}/die.py "$@"')
     assert "GDB died" in refusal("attach", "--stop", bank.pid, "--gdb", wrapper)
     settle(bank.pid)
     assert {thread.state for thread in activities(bank.pid).values()} == {"S"}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.harness import ROOT, SAMPLES, gdb, hanging, needs, run
+from tests.harness import ROOT, SAMPLES, find_gdb, gdb, hanging, needs, run
 
 CTYPES = ROOT / "tests/programs/ctypes_inversion.py"
 CLEAN = {name: value for name, value in os.environ.items() if name not in ("PYTHONPATH", "VIRTUAL_ENV", "GDBDL_SITE")}
@@ -52,7 +52,7 @@ def test_it_finds_a_deadlock_in_the_distributions_python(package, tmp_path):
     command = install(tmp_path / "environment", package(tmp_path / "project"))
     shutil.rmtree(tmp_path / "project")
     with hanging(CTYPES) as hang:
-        done = run([command, "attach", hang.pid, "--json"], cwd=tmp_path, env=CLEAN)
+        done = run([command, "attach", hang.pid, "--json", "--gdb", find_gdb()], cwd=tmp_path, env=CLEAN)
         (cycle,) = json.loads(done.stdout)["cycles"]
         assert (done.returncode, cycle["class"]) == (1, "mutex")
         assert set(cycle["threads"]) == set(map(int, os.listdir(f"/proc/{hang.pid}/task"))) - {hang.pid}
@@ -68,7 +68,7 @@ def test_with_no_compiler_and_no_dependencies_the_rest_works_and_says_what_is_mi
     command = install(tmp_path / "environment", "--no-deps", copy_of_project(tmp_path / "project"), CC="/nonexistent")
 
     def attach(hang):
-        done = run([command, "attach", hang.pid], env=CLEAN)
+        done = run([command, "attach", hang.pid, "--gdb", find_gdb()], env=CLEAN)
         return done.returncode, " ".join(done.stdout.split())
 
     refused = run([command, "run", "--", "true"], env=CLEAN)

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import pexpect
 import pytest
 
-from tests.harness import GDBDL, PATIENCE, ROOT, SAMPLES, diagnose, gdbdl, hanging, needs
+from tests.harness import GDBDL, PATIENCE, ROOT, SAMPLES, diagnose, find_gdb, gdbdl, hanging, needs
 
 
 @pytest.fixture(scope="module")
@@ -121,7 +121,7 @@ def test_the_picture_sets_off_cycles_and_reads(tmp_path):
 
 
 def test_a_dot_file_needs_no_graphviz_program(bank, tmp_path):
-    flags, bare = ["--gdb", needs("gdb", "gdb"), "--graph"], {"PATH": str(tmp_path)}
+    flags, bare = ["--gdb", find_gdb(), "--graph"], {"PATH": str(tmp_path)}
     assert gdbdl("attach", bank.pid, *flags, tmp_path / "graph.dot", env=bare).returncode == 1
     assert "4 threads" in (tmp_path / "graph.dot").read_text()
     done = gdbdl("attach", bank.pid, *flags, tmp_path / "graph.svg", env=bare)

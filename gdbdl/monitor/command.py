@@ -148,9 +148,9 @@ class _Witness:
         return os.posix_spawn(argv[0], argv, {}, file_actions=[*actions, quiet], setsigmask=signal.valid_signals())
 
     def saw(self, number: int) -> bool:
-        if pending := int(procfs.status(self.pid).get("ShdPnd", "0"), 16):
-            self._seen |= pending
+        if pending := _pending(self.pid):
             used, self.pid = self.pid, self._spawn()
+            self._seen |= pending | (_pending(used) & ~_pending(self.pid))  # more may have come while that started
             os.kill(used, signal.SIGKILL)
         bit = self._seen & 1 << number - 1
         self._seen ^= bit
@@ -164,6 +164,10 @@ class _Witness:
                 if not os.waitpid(self.pid, os.WNOHANG)[0]:
                     os.kill(self.pid, signal.SIGKILL)
                     os.waitpid(self.pid, 0)
+
+
+def _pending(pid: int) -> int:
+    return int(procfs.status(pid).get("ShdPnd", "0"), 16)
 
 
 def _prctl(option: int, value: int) -> None:
