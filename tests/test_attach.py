@@ -72,6 +72,16 @@ def test_a_cycle_that_was_read_at_different_moments_is_dropped():
         assert confirm(judge(examination.report), [examination]).verdict in HEALTHY
 
 
+def test_a_thread_that_left_its_wait_late_in_the_analysis_is_not_taken_for_a_spinner():
+    with hanging(SAMPLES / "table3/bug02_mutex_relock.c") as hang:
+        examination = examined(hang.pid)
+        report, snapshot = judge(examination.report), examination.program.snapshot
+        (tid,) = report.cycles[0].threads
+        assert snapshot.registers(tid) and snapshot.was_interrupted(tid)
+        snapshot.forget_wait(tid)  # as when that stop finds it elsewhere
+        assert confirm(report, [examination]).cycles == ()
+
+
 @pytest.mark.parametrize("kind", ["alternate", "mixed"])
 def test_stop_raises_no_alarm_over_healthy_traffic(kind):
     with running(TRAFFIC, kind, "relay") as process:

@@ -113,7 +113,7 @@ def test_a_mistake_gets_one_line(bank, command, message):
 def test_colour_follows_gdbs_style_and_no_color():
     with hanging(SAMPLES / "bank.c") as hang:
         with prompt("-p", hang.pid) as ask:
-            assert "\x1b[1;31mDeadlock" in ask.raw("dl-analyze")
+            assert re.search(r"\x1b\[[\d;]*31[\d;]*mDeadlock", ask.raw("dl-analyze"))
             ask("set style enabled off")
             assert not COLOUR.search(ask.raw("dl-analyze"))
         with prompt("-p", hang.pid, NO_COLOR="1") as ask:

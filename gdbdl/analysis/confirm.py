@@ -50,7 +50,10 @@ class _Live:
         slots = trace.slots[max(thread.handler - 1, 0) :] if trace else ()
         addresses = [Bits(snapshot, slot, (1 << 8 * snapshot.arch.word) - 1) for slot in slots if slot]
         may_wake = bool(thread.waits and thread.waits.timed) or bool(thread.handler)
-        return Watched(snapshot, snapshot.tasks[thread.tid], addresses, may_wake, strict)
+        own = self._examinations[thread.pid].report
+        wait = own.threads[thread.tid].waits
+        spins = not wait or own.locks[wait.lock].type == "spinlock"
+        return Watched(snapshot, snapshot.tasks[thread.tid], addresses, may_wake, strict, spins)
 
     def awaited(self, threads: Iterable[Thread]) -> dict[str, Bits]:
         """The bits that change when the locks that these threads wait for change hands."""

@@ -38,13 +38,14 @@ class Watched(NamedTuple):
     return_addresses: Sequence[Bits]
     may_wake: bool  # on a timer, as long as it goes back to the same wait
     strict: bool  # nothing else would show that it got its lock and came back, so it must not run at all
+    spins: bool  # its wait is no system call. Any other that has none was seen to leave its wait during the analysis.
 
     def frames_same(self) -> bool:
         return all(slot.same() for slot in self.return_addresses)
 
     def in_place(self) -> bool:
         if not self.task.syscall:
-            return self.snapshot.spins_in_place(self.task.tid) and self.frames_same()
+            return self.spins and self.snapshot.spins_in_place(self.task.tid) and self.frames_same()
         return self.snapshot.sleeps_as(self.task) and self.frames_same()
 
     def may_come_back(self) -> bool:
