@@ -1,6 +1,7 @@
 """What takes many runs to show: python -m benchmarks.soak [CHECK...]. The exit status is 1 if any run fails.
 
 healthy  200 attaches to a process with heavy, healthy lock traffic raise no alarm
+crowds   200 attaches find a deadlock through a read lock that other readers pass through, and 100 to its twins do not
 kills    50 kills of gdbdl at random moments leave a process running, with all its signals
 servers  20 attaches to slapd, MariaDB and Redis, idle and under load, raise no alarm
 catches  `gdbdl run` catches each Table 3 sample 30 times out of 30, stripped too, within a second
@@ -22,18 +23,18 @@ from tests.harness import GDBDL, SAMPLES, build, report_of
 from tests.traffic import HEALTHY, KINDS, STORM, TRAFFIC, interrupt_attach, is_unharmed, running
 
 
-def attaches(title, pid, count):
+def attaches(title, pid, count, expected=HEALTHY):
     verdicts, seconds = Counter(), []
     for _ in range(count):
         start = time.perf_counter()
         report = report_of("attach", pid)
         seconds.append(time.perf_counter() - start)
         verdicts[report["verdict"]] += 1
-        if report["verdict"] not in HEALTHY:
+        if report["verdict"] not in expected:
             print(f"  {report['summary']}: {report['notes']}")
     counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.most_common())
     print(f"{title}: {counts}; median {statistics.median(seconds):.2f} s, longest {max(seconds):.2f} s", flush=True)
-    return verdicts.keys() <= set(HEALTHY)
+    return verdicts.keys() <= set(expected)
 
 
 def healthy():
@@ -41,6 +42,16 @@ def healthy():
     for kinds in mixes:
         with running(TRAFFIC, *kinds) as process:
             yield attaches(", ".join(kinds), process.pid, 200 // len(mixes))
+
+
+def crowds():
+    for pair in ("read-deadlock", "traceless-deadlock"):
+        for readers in ("passing", "queueing"):
+            with running(TRAFFIC, pair, readers) as process:
+                yield attaches(f"{pair}, {readers}", process.pid, 50, ["deadlock"])
+    for pair in ("starved", "retreating"):
+        with running(TRAFFIC, *["passing"] * 6, pair) as process:
+            yield attaches(pair, process.pid, 50)
 
 
 def kills():
@@ -87,7 +98,7 @@ def catches():
         yield in_time == len(seconds)
 
 
-CHECKS = {"healthy": healthy, "kills": kills, "servers": real_servers, "catches": catches}
+CHECKS = {"healthy": healthy, "crowds": crowds, "kills": kills, "servers": real_servers, "catches": catches}
 
 
 def main():

@@ -60,6 +60,7 @@ class Lock(NamedTuple):
     holds: int = 0  # how many holds its own state counts
     owner: int | None = None  # the TID that it records
     busy: bool = False  # caught changing hands, so whoever has it is moving
+    crowded: bool = False  # readers come and go, so its count says nothing of who holds it
     lost: str | None = None  # why nobody can release it
     doubt: str | None = None  # why its state cannot be told
     shared: bool = False  # with other processes
@@ -85,6 +86,7 @@ class Hold(NamedTuple):
     depth: int = 1  # how many times over
     certainty: Certainty = "proven"
     stack: Stack = ()  # where it was taken; empty when not known
+    uncounted: Certainty = "proven"  # what `certainty` comes to if the lock turns out to be crowded
 
 
 class Thread(NamedTuple):

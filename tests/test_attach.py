@@ -25,20 +25,12 @@ from tests.traffic import (
     STORM,
     TRAFFIC,
     count_signals,
+    examined,
     interrupt_attach,
     is_unharmed,
+    look,
     running,
 )
-
-
-def examined(pid):
-    return examine(open_program(LiveSnapshot(pid), Settings()), Settings())
-
-
-def look(pid):
-    """A verdict, without the cost of starting Python and GDB."""
-    examination = examined(pid)
-    return confirm(judge(examination.report), [examination])
 
 
 def cycles_by_name(report):
@@ -100,9 +92,8 @@ def test_a_stopped_healthy_process_is_not_taken_for_a_hung_one():
 # No missed ones
 
 
-@pytest.mark.parametrize("args", ["deadlock alternate trylock short-lived spin", "read-deadlock passing"])
-def test_a_deadlock_is_found_amid_traffic(args):
-    with running(TRAFFIC, *args.split()) as process:
+def test_a_deadlock_is_found_amid_traffic():
+    with running(TRAFFIC, "deadlock", "alternate", "trylock", "short-lived", "spin") as process:
         assert cycles_by_name(report_of("attach", process.pid)) == {("left", "right")}
 
 

@@ -7,7 +7,11 @@ import subprocess
 import time
 from contextlib import contextmanager, suppress
 
+from gdbdl.analysis.confirm import confirm
+from gdbdl.analysis.examine import Settings, examine, open_program
+from gdbdl.graph.verdict import judge
 from gdbdl.target import procfs
+from gdbdl.target.live import LiveSnapshot
 from tests import harness
 from tests.harness import GDBDL, PATIENCE, ROOT, wait_for
 
@@ -21,17 +25,27 @@ HEALTHY = ("clear", "blocked")
 
 
 @contextmanager
-def running(source, *args, setting="O2"):
+def running(source, *args, setting="O2", **popen):
     """A program that never settles. Its `tids` are not filled in."""
     argv = [harness.build(source, setting), *map(str, args)]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
-    with subprocess.Popen(argv, start_new_session=True, **pipes) as process:
+    with subprocess.Popen(argv, start_new_session=True, **pipes, **popen) as process:
         try:
             harness.read_ready(process)
             yield process
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
+
+
+def examined(pid):
+    return examine(open_program(LiveSnapshot(pid), Settings()), Settings())
+
+
+def look(pid):
+    """A verdict, without the cost of starting Python and GDB."""
+    examination = examined(pid)
+    return confirm(judge(examination.report), [examination])
 
 
 def is_traced(pid):

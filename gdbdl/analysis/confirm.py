@@ -7,9 +7,10 @@ processor in between, then there was an instant at which the whole cycle stood.
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+from gdbdl.analysis.crowds import set_counts_aside
 from gdbdl.analysis.examine import Examination
 from gdbdl.graph.mlag import Mlag
 from gdbdl.graph.verdict import judge
@@ -33,8 +34,9 @@ class _Grounds(NamedTuple):
 
     threads: set[int]
     strict: set[int]  # those whose standing still is the only evidence
-    locks: set[str]
+    locks: set[str]  # those that must not change
     seconds: float
+    in_crowds: Collection[int] = ()  # on a cycle through a crowded lock, which would not show them let go and retry
 
 
 class _Live:
@@ -45,15 +47,16 @@ class _Live:
         snapshots = (examination.program.snapshot for examination in self._examinations.values())
         self.snapshots = {snapshot.pid: snapshot for snapshot in snapshots if isinstance(snapshot, LiveSnapshot)}
 
-    def watched(self, thread: Thread, strict: bool) -> Watched:
+    def watched(self, thread: Thread, grounds: _Grounds) -> Watched:
         snapshot, trace = self.snapshots[thread.pid], self._examinations[thread.pid].stacks.traces.get(thread.tid)
         slots = trace.slots[max(thread.handler - 1, 0) :] if trace else ()
         addresses = [Bits(snapshot, slot, (1 << 8 * snapshot.arch.word) - 1) for slot in slots if slot]
-        may_wake = bool(thread.waits and thread.waits.timed) or bool(thread.handler)
+        on_timer = thread.waits and thread.waits.timed and (thread.waits.retries or thread.tid not in grounds.in_crowds)
+        may_wake = bool(on_timer or thread.handler)
         own = self._examinations[thread.pid].report
         wait = own.threads[thread.tid].waits
         spins = not wait or own.locks[wait.lock].type == "spinlock"
-        return Watched(snapshot, snapshot.tasks[thread.tid], addresses, may_wake, strict, spins)
+        return Watched(snapshot, snapshot.tasks[thread.tid], addresses, may_wake, thread.tid in grounds.strict, spins)
 
     def awaited(self, threads: Iterable[Thread]) -> dict[str, Bits]:
         """The bits that change when the locks that these threads wait for change hands."""
@@ -69,33 +72,27 @@ class _Live:
 def confirm(report: Report, examinations: Iterable[Examination]) -> Report:
     """The report without the waits that did not last, judged again."""
     live = _Live(examinations)
-    crowded: set[str] = set()  # read locks on cycles, whose count changes because other readers pass through
-    # Each round takes a wait, a hold or a lock out of the running, so this ends.
-    while (grounds := _grounds(report, crowded)).threads:
-        on_cycles = {key for cycle in report.cycles for key in cycle.locks}
-        movement: Movement | None = Movement(set(), crowded - on_cycles)
-        if crowded <= on_cycles:
-            threads = [report.threads[tid] for tid in grounds.threads]
-            locks = {key: bits for key, bits in live.awaited(threads).items() if key in grounds.locks - crowded}
-            movement = observe(
-                {t.tid: live.watched(t, t.tid in grounds.strict) for t in threads}, locks, grounds.seconds
-            )
+    # Each round takes a wait, a hold, a lock or a lock's count out of the running, so this ends.
+    while (grounds := _grounds(report)).threads:
+        threads = [report.threads[tid] for tid in grounds.threads]
+        locks = {key: bits for key, bits in live.awaited(threads).items() if key in grounds.locks}
+        movement = observe({t.tid: live.watched(t, grounds) for t in threads}, locks, grounds.seconds)
         if not movement:
             break
-        crowded = {key for key in (crowded | movement.locks) & on_cycles if report.locks[key].mode == "read"}
-        report = judge(_without(report, live, movement.threads, movement.locks - crowded))
+        report = judge(_without(report, live, movement))
     if report.verdict == "blocked":
         report = _with_progress(report, live)
     live.snapshots[report.process.pid].check_alive()
     return report
 
 
-def _grounds(report: Report, crowded: set[str]) -> _Grounds:
+def _grounds(report: Report) -> _Grounds:
     if report.verdict in ("clear", "blocked"):
         return _Grounds(set(), set(), set(), 0)
     mlag, rings = Mlag(report), (*report.cycles, *report.suspects)
     doubtful = {*report.unexplained, *(key for key in mlag.waiters if report.locks[key].lost)}
     locks = {*doubtful, *(key for cycle in rings for key in cycle.locks)}
+    crowded = {key for key in locks if report.locks[key].crowded}
     # No bytes show a file lock changing hands.
     unseen = crowded | {key for key in locks if report.locks[key].address is None}
     strict = {tid for cycle in rings if cycle.doubts or unseen & set(cycle.locks) for tid in cycle.threads}
@@ -108,29 +105,36 @@ def _grounds(report: Report, crowded: set[str]) -> _Grounds:
     ):
         threads = strict = set(report.threads)
     if strict:
-        return _Grounds(threads, strict, locks, _DOUBTFUL)
+        in_crowds = {tid for cycle in rings if crowded & set(cycle.locks) for tid in cycle.threads}
+        return _Grounds(threads, strict, locks - crowded, _DOUBTFUL, in_crowds)
     recorded = all("owner" in h.hold.evidence for key in locks for h in mlag.holders.get(key, ()) if h.hold)
     asleep = not any(t.handler or (t.waits and t.waits.timed) for t in map(report.threads.__getitem__, threads))
     return _Grounds(threads, strict, locks, _OWNERS if recorded and asleep else _INFERRED)
 
 
-def _without(report: Report, live: _Live, moved: set[int], changed: set[str]) -> Report:
-    threads, locks, changed = dict(report.threads), dict(report.locks), set(changed)
-    for thread in map(report.threads.__getitem__, moved):
+def _without(report: Report, live: _Live, movement: Movement) -> Report:
+    threads, locks, rings = dict(report.threads), dict(report.locks), (*report.cycles, *report.suspects)
+    changed, granted = set(movement.locks), set()
+    for thread in map(report.threads.__getitem__, movement.threads):
         live.snapshots[thread.pid].forget_wait(thread.tid)
-        threads[thread.tid] = thread._replace(state="running", waits=None, handler=0, progress=True)
         if thread.waits and not thread.waits.timed:  # one that gives up says nothing about the lock
-            changed.add(thread.waits.lock)
-        # A holder that moves on may have let go. That is no help to a cycle that runs through another of the readers.
-        others = {key for cycle in report.cycles if thread.tid not in cycle.threads for key in cycle.locks}
+            granted.add(thread.waits.lock)
+        # A holder that moves on may have let go.
         held = {hold.lock for hold in thread.holds}
-        changed.update(key for key in held - others if key in report.unexplained or locks[key].lost)
-        threads[thread.tid] = threads[thread.tid]._replace(holds=tuple(h for h in thread.holds if h.lock not in others))
-    for key in changed:
+        changed.update(key for key in held if key in report.unexplained or locks[key].lost)
+        others = {key for ring in rings if thread.tid not in ring.threads for key in ring.locks}
+        kept = tuple(hold for hold in thread.holds if hold.lock not in others)
+        threads[thread.tid] = thread._replace(state="running", waits=None, holds=kept, handler=0, progress=True)
+    # A reader that comes or goes is no help to a cycle that runs through another of the readers.
+    on_rings = {key for ring in rings for key in ring.locks}
+    crowded = {key for key in changed & on_rings if locks[key].mode == "read" and not locks[key].lost}
+    busy = granted | changed - crowded
+    for key in busy:
         locks[key] = locks[key]._replace(busy=True, lost=None, doubt=None)
-    for snapshot in live.snapshots.values():  # for a capture
-        snapshot.facts["busy 0"] = sorted({*snapshot.facts.get("busy 0", ()), *changed})
-    return report._replace(threads=threads, locks=locks)
+    for snapshot in live.snapshots.values():
+        snapshot.remember("busy", busy)
+        snapshot.remember("crowded", crowded)
+    return set_counts_aside(report._replace(threads=threads, locks=locks), crowded)
 
 
 def _chain_ends(report: Report, live: _Live) -> dict[int, list[Bits]]:

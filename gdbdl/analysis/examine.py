@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
+from gdbdl.analysis.crowds import set_counts_aside
 from gdbdl.analysis.holds import Holds
 from gdbdl.analysis.owners import add_owners, place_owners
 from gdbdl.analysis.releasers import add_releasers
@@ -78,7 +79,7 @@ def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) ->
         built={m.path: os.fstat(m.descriptor).st_mtime for m in program.loaded.values() if m.descriptor is not None},
         roots=program.roots,
     )
-    return Examination(report, program, inspector.stacks)
+    return Examination(set_counts_aside(report, holds.crowded), program, inspector.stacks)
 
 
 def _ledger(program: Program, scene: Scene, notes: list[str]) -> Recorded | None:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from gdbdl import locks
 from gdbdl.holders.calls import LOCK_TYPES
-from gdbdl.holders.claims import Claim, reconcile, settled
+from gdbdl.holders.claims import Claim, reconcile, settled, without_count
 from gdbdl.holders.inspector import Inspector
 from gdbdl.holders.search import Search
 from gdbdl.locks.scene import FORK_CURE, Decoded, Scene
@@ -36,6 +36,7 @@ class Holds:
                 self.awaited[decoded.lock.id] = decoded
         self.locks = {key: decoded.lock for key, decoded in self.awaited.items()}
         self.by_thread: dict[int, dict[str, Hold]] = {}
+        self.crowded: set[str] = set()
 
     def _confirm_futex_locks(self) -> None:
         """A bare futex is a lock if its waiter, once woken, claims the word. Twins need only one trial."""
@@ -61,8 +62,9 @@ class Holds:
             and not (lock.owner or lock.busy or lock.lost or lock.doubt)
         ]
 
-    def add(self, lock: Lock, claim: Claim, certainty: Certainty = "proven") -> None:
-        hold = Hold(lock.id, lock.mode, claim.evidence, claim.depth, certainty, self.stacks.sites(claim.path))
+    def add(self, lock: Lock, claim: Claim, certainty: Certainty = "proven", rivals: Sequence[Claim] = ()) -> None:
+        stack, uncounted = self.stacks.sites(claim.path), without_count(claim, rivals)
+        hold = Hold(lock.id, lock.mode, claim.evidence, claim.depth, certainty, stack, uncounted)
         self.by_thread.setdefault(claim.tid, {})[lock.id] = hold
         self.locks.setdefault(lock.id, lock)
 
@@ -75,6 +77,10 @@ class Holds:
         wanted = self._ownerless()
         open_ = [decoded for decoded in wanted if not settled(decoded.lock.holds, given.get(decoded.lock.id, []))]
         claims = {**given, **(self.search.run(open_, given) if open_ else {})}
+        read = [decoded.lock for decoded in wanted if decoded.lock.mode == "read"]
+        self.crowded = self._snapshot.crowded({lock.id: (lock.address, lock.telling) for lock in read if lock.address})
+        if self.crowded and not self.recorded:
+            claims.update(self.search.among_stuck([self.awaited[key] for key in sorted(self.crowded)], given))
         for decoded in wanted:
             self._settle(decoded, claims[decoded.lock.id])
         self._inspector.types, self._inspector.inside_libc = LOCK_TYPES, False
@@ -107,8 +113,12 @@ class Holds:
 
     def _settle(self, decoded: Decoded, claims: list[Claim]) -> None:
         lock = decoded.lock
+        if lock.id in self.crowded:
+            for claim in claims:
+                self.add(lock, claim, "possible", claims)  # until `set_counts_aside` grades it
+            return
         for claim, certainty in reconcile(lock.holds, claims):
-            self.add(lock, claim, certainty)
+            self.add(lock, claim, certainty, claims)
         if settled(lock.holds, claims):
             return
         leaks = {

@@ -64,7 +64,7 @@ def _with_state(report: Report, thread: Thread, deadlocked: set[int]) -> Thread:
 
 
 def _has_unknown_holder(mlag: Mlag, lock: Lock) -> bool:
-    if lock.nature != "lock" or lock.busy or lock.lost:
+    if lock.nature != "lock" or lock.busy or lock.crowded or lock.lost:
         return False
     return bool(lock.doubt) or sum(h.hold.depth for h in mlag.holders.get(lock.id, ()) if h.hold) < lock.holds
 

@@ -74,13 +74,24 @@ def reconcile(count: int, claims: Sequence[Claim]) -> list[tuple[Claim, Certaint
     certain = [c for c in claims if c.grade == "certain"]
     likely = [c for c in claims if c.grade != "possible"]
     for chosen in (agreed, certain, likely, list(claims)):
-        # A hold can be handed on, so one that its taker never releases may be the one that another thread will.
-        if any(c.evidence == ("code",) for c in chosen) and any(c.will_release for c in claims if c not in chosen):
+        if _may_be_handed_on(chosen, claims):
             continue
         if chosen and sum(c.depth for c in chosen) == count:
             return [(_counted(c), "probable" if c.grade == "possible" else "proven") for c in chosen]
     proven = next((chosen for chosen in (certain, agreed) if sum(c.depth for c in chosen) < count), [])
     return [(c, "proven" if c in proven else "possible") for c in claims]
+
+
+def without_count(one: Claim, claims: Sequence[Claim]) -> Certainty:
+    """What one of the claims on a lock is worth by itself."""
+    if one.grade == "possible":
+        return "possible"
+    return "proven" if one.grade == "certain" and not _may_be_handed_on([one], claims) else "probable"
+
+
+def _may_be_handed_on(chosen: Sequence[Claim], claims: Sequence[Claim]) -> bool:
+    """A hold that its taker never releases may be the one that another thread will."""
+    return any(c.evidence == ("code",) for c in chosen) and any(c.will_release for c in claims if c not in chosen)
 
 
 def _counted(chosen: Claim) -> Claim:

@@ -86,6 +86,21 @@ class Search:
                 claims[decoded.lock.id] = self._by_elimination(decoded) or claims[decoded.lock.id]
         return claims
 
+    def among_stuck(self, wanted: Sequence[Decoded], given: Mapping[str, list[Claim]]) -> dict[str, list[Claim]]:
+        """The claims after a look at every thread that could be on a cycle, whatever the locks count."""
+        groups = [members for group in self._groups() if (members := list(filter(self._may_be_stuck, group)))]
+        for members in groups:
+            self._by_code(members, wanted)
+        for tid in self._turns(groups):
+            if not self.examined(tid):
+                self.look_forward(tid)
+                self.look_back(tid)
+        return self._claims(wanted, given)
+
+    def _may_be_stuck(self, tid: int) -> bool:
+        lock = self._waits[tid].lock if tid in self._waits else None
+        return bool(lock and lock.nature != "event" and not lock.busy and (not lock.owner or lock.owner in self._waits))
+
     def _groups(self) -> list[list[int]]:
         """Threads with the same frames. Those that could be on a cycle come first."""
         groups: dict[int, list[int]] = {}

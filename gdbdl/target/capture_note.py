@@ -29,6 +29,7 @@ _FACT_TYPES = {
     "forked": bool,
     "file": list,
     "busy": list,
+    "crowded": list,
 }
 
 
@@ -77,4 +78,4 @@ def _restore(snapshot: CoreSnapshot, content: dict[str, Any]) -> None:
 def _checked(key: str, value: Any) -> Any:
     if key.startswith("file"):
         return [str(value[0]), [int(pid) for pid in value[1]]]
-    return [str(lock) for lock in value] if key.startswith("busy") else value
+    return [str(lock) for lock in value] if key.startswith(("busy", "crowded")) else value

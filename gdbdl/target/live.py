@@ -36,7 +36,7 @@ _SIGNAL_FRAME = 16 * 1024  # how far beneath the stack pointer the kernel saves 
 _HANDLER_NANOSECONDS = 10_000_000  # of processor time, after which a thread is taken to be at work
 _LINGER = 0.25  # seconds that a running thread gets to fall asleep, or to show that it is at work
 _COMING_BACK = 3.0  # seconds, for all threads together, to get back to their waits after a signal or a stop
-_WAITERS_SAMPLED = 8
+_WAITERS_SAMPLED = _COUNTS_SAMPLED = 8
 _PASSING = 0.01  # seconds
 _STOPS = 8  # of one thread, to catch it in its wait
 _MISSING = "holders that no lock records, and some lines, may be missing"
@@ -267,8 +267,18 @@ class LiveSnapshot(Snapshot):
             return self.sleeps_as(task)
 
         passing = {lock for lock, tids in sampled.items() if not any(map(stayed, tids))}
-        self.facts["busy 0"] = sorted(passing)
+        self.remember("busy", passing)
         return passing
+
+    def crowded(self, counts: Mapping[str, tuple[int, int]]) -> set[str]:
+        found: set[str] = set()
+        for _ in range(_COUNTS_SAMPLED):  # a count that changes often comes back to the same value
+            found.update(lock for lock, bits in counts.items() if self.has_changed(*bits))
+            if len(found) == len(counts):
+                break
+            time.sleep(_PASSING / _COUNTS_SAMPLED)
+        self.remember("crowded", found)
+        return found
 
     def names(self, tids: Iterable[int]) -> dict[int, str]:
         return procfs.names(self.pid, tids)

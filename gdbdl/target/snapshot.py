@@ -94,6 +94,14 @@ class Snapshot:
         """Of the locks that these threads wait for, those whose waiters have since moved on."""
         return set(self.facts.get("busy 0", ()))
 
+    def crowded(self, counts: Mapping[str, tuple[int, int]]) -> set[str]:
+        """Of these read locks, each with the address and mask of its count, those that readers pass through."""
+        return set(counts).intersection(self.facts.get("crowded 0", ()))
+
+    def remember(self, question: str, locks: Iterable[str]) -> None:
+        """Add to the locks that are "busy" or "crowded", so that a capture gives the same diagnosis."""
+        self.facts[f"{question} 0"] = sorted({*self.facts.get(f"{question} 0", ()), *locks})
+
     def has_changed(self, address: int, mask: int) -> bool:
         """Whether these bits are no longer as they were first read."""
         return False

@@ -1,6 +1,5 @@
 /* Heavy, healthy lock traffic: `traffic KIND...`, or `traffic all`. No schedule of it can hang.
- * The argument `deadlock` adds a real one on locks of its own. `read-deadlock` adds one through the rwlock that
- * the kind `passing` reads. */
+ * A kind that is named twice gets twice the threads. Other arguments add a pair of threads: see `pairs`. */
 #include "../../../samples/stage.h"
 #include <malloc.h>
 
@@ -43,6 +42,15 @@ static void nonrecursive(long id, unsigned *seed) { read_or_write(&rwlocks[2], i
 static void pass_through(long id, unsigned *seed) {
     read_or_write(&thoroughfare, 3, seed);
     usleep(rand_r(seed) % 3000);
+}
+
+static void queue_inside(long id, unsigned *seed) {
+    pthread_rwlock_rdlock(&thoroughfare);
+    pthread_mutex_lock(&shared);
+    usleep(rand_r(seed) % 500);
+    pthread_mutex_unlock(&shared);
+    pthread_rwlock_unlock(&thoroughfare);
+    usleep(rand_r(seed) % 6000);
 }
 
 /* A reader wants the mutex just after it lets go, so stale readings look like a cycle with the writer. */
@@ -151,7 +159,7 @@ static struct {
     {"ordered", ordered}, {"alternate", alternate}, {"prefer-reader", prefer_reader}, {"prefer-writer", prefer_writer},
     {"nonrecursive", nonrecursive}, {"mixed", mixed}, {"trylock", trylock}, {"timedlock", timedlock},
     {"gate", behind_gate}, {"malloc", allocate}, {"stdio", print}, {"spin", spin}, {"short-lived", short_lived},
-    {"relay", relay}, {"passing", pass_through},
+    {"relay", relay}, {"passing", pass_through}, {"queueing", queue_inside},
 };
 
 static void *repeat(void *arg) {
@@ -175,11 +183,68 @@ static void stuck_reader(void *arg) {
     pthread_rwlock_unlock(&thoroughfare);
 }
 
+static void timed_reader(void *arg) {
+    struct timespec deadline = in_an_hour();
+    pthread_rwlock_rdlock(&thoroughfare);
+    meet();
+    if (!pthread_mutex_timedlock(&stuck[0], &deadline)) pthread_mutex_unlock(&stuck[0]);
+    pthread_rwlock_unlock(&thoroughfare);
+}
+
+static int (*volatile opener)(pthread_rwlock_t *) = pthread_rwlock_rdlock;
+
+/* Nothing is left to show what it called, so only its future gives it away. */
+static void traceless_reader(void *arg) {
+    opener(&thoroughfare);
+    opener = NULL;
+    meet();
+    pthread_mutex_lock(&stuck[0]);
+    pthread_mutex_unlock(&stuck[0]);
+    pthread_rwlock_unlock(&thoroughfare);
+}
+
+static void former_reader(void *arg) {
+    pthread_rwlock_rdlock(&thoroughfare);
+    meet();
+    pthread_rwlock_unlock(&thoroughfare);
+    pthread_mutex_lock(&stuck[0]);
+    pthread_mutex_unlock(&stuck[0]);
+}
+
+static void retreating_reader(void *arg) {
+    meet();
+    for (int refused = 1; refused;) {
+        struct timespec deadline;
+        clock_gettime(CLOCK_REALTIME, &deadline);
+        deadline.tv_sec += (deadline.tv_nsec += 100000000) / 1000000000;
+        deadline.tv_nsec %= 1000000000;
+        pthread_rwlock_rdlock(&thoroughfare);
+        if (!(refused = pthread_mutex_timedlock(&stuck[0], &deadline))) pthread_mutex_unlock(&stuck[0]);
+        pthread_rwlock_unlock(&thoroughfare);
+    }
+}
+
 static void stuck_writer(void *arg) {
     pthread_mutex_lock(&stuck[0]);
     meet();
     pthread_rwlock_wrlock(&thoroughfare);
+    pthread_rwlock_unlock(&thoroughfare);
+    pthread_mutex_unlock(&stuck[0]);
 }
+
+/* All but the first go through the rwlock that the kinds `passing` and `queueing` read. */
+static struct {
+    const char *name;
+    void (*left)(void *), (*right)(void *);
+} pairs[] = {
+    {"deadlock", invert, invert},
+    {"read-deadlock", stuck_reader, stuck_writer},
+    {"traceless-deadlock", traceless_reader, stuck_writer},
+    {"timed-deadlock", timed_reader, stuck_writer},
+    /* No deadlocks: the writer waits only for a gap between the readers. */
+    {"starved", former_reader, stuck_writer},
+    {"retreating", retreating_reader, stuck_writer},
+};
 
 int main(int argc, char **argv) {
     pthread_t thread = pthread_self();
@@ -194,8 +259,9 @@ int main(int argc, char **argv) {
         pthread_rwlock_init(&rwlocks[preference], &attributes);
     }
     for (int i = 1; i < argc; i++) {
-        if (!strcmp(argv[i], "deadlock")) start("left", invert, NULL), start("right", invert, stuck);
-        if (!strcmp(argv[i], "read-deadlock")) start("left", stuck_reader, NULL), start("right", stuck_writer, NULL);
+        for (size_t pair = 0; pair < sizeof pairs / sizeof *pairs; pair++)
+            if (!strcmp(argv[i], pairs[pair].name))
+                start("left", pairs[pair].left, NULL), start("right", pairs[pair].right, stuck);
         for (long number = 0; number < THREADS * sizeof kinds / sizeof *kinds; number++)
             if (!strcmp(argv[i], "all") || !strcmp(argv[i], kinds[number / THREADS].name))
                 pthread_create(&thread, NULL, repeat, (void *)number);
