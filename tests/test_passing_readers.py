@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from gdbdl.analysis import holds
 from gdbdl.analysis.confirm import confirm
 from gdbdl.graph.verdict import judge
 from gdbdl.holders.claims import Claim, without_count
@@ -56,14 +57,14 @@ def test_the_ledger_proves_it_and_the_report_speaks_of_no_leak():
 
 
 def test_a_count_that_is_seen_to_move_only_while_confirming_is_set_aside_then(monkeypatch):
-    def too_many_claims():
-        examination = examined(pid)
-        return examination if judge(examination.report).suspects else None
-
     monkeypatch.setattr(LiveSnapshot, "crowded", lambda *_: set())
+    # As when more threads claim it than it counted a moment before.
+    monkeypatch.setattr(holds, "reconcile", lambda _, claims: [(claim, "possible") for claim in claims])
     with hung("read-deadlock", "passing") as pid:
-        examination = wait_for(too_many_claims, "more claims than the lock counted")
-        report = confirm(judge(examination.report), [examination])
+        examination = examined(pid)
+        first = judge(examination.report)
+        report = confirm(first, [examination])
+    assert first.verdict == "suspected"
     assert names(report, report.cycles) == [["left", "right"]]
 
 
