@@ -50,8 +50,8 @@ def crowds():
             with running(TRAFFIC, pair, readers) as process:
                 yield attaches(f"{pair}, {readers}", process.pid, 50, ["deadlock"])
     for pair in ("starved", "retreating"):
-        with running(TRAFFIC, *["passing"] * 6, pair) as process:
-            yield attaches(pair, process.pid, 50)
+        with running(TRAFFIC, "overlapping", pair) as process:
+            yield attaches(pair, process.pid, 50, ["blocked"])
 
 
 def kills():

@@ -13,7 +13,7 @@ from gdbdl.holders.search import Search
 from gdbdl.monitor.library import find_library
 from gdbdl.target.live import LiveSnapshot
 from tests.harness import gdbdl, report_of, wait_for
-from tests.traffic import HEALTHY, TRAFFIC, examined, look, running
+from tests.traffic import TRAFFIC, examined, look, running
 
 
 @contextmanager
@@ -78,8 +78,8 @@ def test_the_stuck_reader_is_found_when_the_search_by_count_ends_before_it(pair,
 
 @pytest.mark.parametrize("pair", ["starved", "retreating"])
 def test_a_starved_writer_raises_no_alarm(pair):
-    with running(TRAFFIC, *["passing"] * 3, pair) as process:
-        assert look(process.pid).verdict in HEALTHY
+    with hung("overlapping", pair) as pid:
+        assert look(pid).verdict == "blocked"
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ static pthread_spinlock_t spinlocks[2];
 static pthread_cond_t turned;
 static FILE *sink;
 static volatile long sum;
+static volatile bool overlapping;
 
 static void work(unsigned *seed) {
     for (int i = rand_r(seed) % 2000; i; i--) sum++;
@@ -42,6 +43,15 @@ static void nonrecursive(long id, unsigned *seed) { read_or_write(&rwlocks[2], i
 static void pass_through(long id, unsigned *seed) {
     read_or_write(&thoroughfare, 3, seed);
     usleep(rand_r(seed) % 3000);
+}
+
+/* One of them takes its next read before it lets go of the last, so that a writer never finds a gap. */
+static void overlap(long id, unsigned *seed) {
+    if (id) return pass_through(id, seed);
+    pthread_rwlock_rdlock(&thoroughfare);
+    if (overlapping) pthread_rwlock_unlock(&thoroughfare);
+    overlapping = true;
+    usleep(1000);
 }
 
 static void queue_inside(long id, unsigned *seed) {
@@ -159,7 +169,7 @@ static struct {
     {"ordered", ordered}, {"alternate", alternate}, {"prefer-reader", prefer_reader}, {"prefer-writer", prefer_writer},
     {"nonrecursive", nonrecursive}, {"mixed", mixed}, {"trylock", trylock}, {"timedlock", timedlock},
     {"gate", behind_gate}, {"malloc", allocate}, {"stdio", print}, {"spin", spin}, {"short-lived", short_lived},
-    {"relay", relay}, {"passing", pass_through}, {"queueing", queue_inside},
+    {"relay", relay}, {"passing", pass_through}, {"queueing", queue_inside}, {"overlapping", overlap},
 };
 
 static void *repeat(void *arg) {
@@ -228,11 +238,15 @@ static void stuck_writer(void *arg) {
     pthread_mutex_lock(&stuck[0]);
     meet();
     pthread_rwlock_wrlock(&thoroughfare);
-    pthread_rwlock_unlock(&thoroughfare);
-    pthread_mutex_unlock(&stuck[0]);
 }
 
-/* All but the first go through the rwlock that the kinds `passing` and `queueing` read. */
+static void late_writer(void *arg) {
+    pthread_mutex_lock(&stuck[0]);
+    while (!overlapping) usleep(1000);
+    pthread_rwlock_wrlock(&thoroughfare);
+}
+
+/* All but the first go through the rwlock that the kinds `passing`, `queueing` and `overlapping` read. */
 static struct {
     const char *name;
     void (*left)(void *), (*right)(void *);
@@ -241,9 +255,9 @@ static struct {
     {"read-deadlock", stuck_reader, stuck_writer},
     {"traceless-deadlock", traceless_reader, stuck_writer},
     {"timed-deadlock", timed_reader, stuck_writer},
-    /* No deadlocks: the writer waits only for a gap between the readers. */
-    {"starved", former_reader, stuck_writer},
-    {"retreating", retreating_reader, stuck_writer},
+    /* No deadlocks: the writer waits only for a gap between `overlapping` readers. */
+    {"starved", former_reader, late_writer},
+    {"retreating", retreating_reader, late_writer},
 };
 
 int main(int argc, char **argv) {
