@@ -119,9 +119,10 @@ class Entries:
         if thread.waits and thread.waits.behind_writer:
             return f", behind the queued writer {who}".rstrip()
         if lock.mode == "read" and lock.holds:
+            if lock.crowded:
+                return f", read-held by {who + ', among ' if who else ''}readers that come and go"
             known = sum(b.hold.depth for b in blockers if b.hold and b.tid in tids)
             others = plural(lock.holds - known, "unidentified reader") if known < lock.holds else ""
-            others = "readers that come and go" if lock.crowded else others
             return f", read-held by {' and '.join(filter(None, (who, others)))}"
         if tids:
             return f", {'being initialised' if lock.type in ('guard', 'once') else 'held'} by {who}"
