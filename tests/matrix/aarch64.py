@@ -12,6 +12,7 @@ import re
 import shutil
 import tarfile
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from tests.harness import ROOT, SAMPLES, Hang, needs, run
@@ -56,7 +57,8 @@ def install(cases, guest):
     (tools / "host-libraries").mkdir(exist_ok=True)
     for library in (tools / "usr/lib/x86_64-linux-gnu").glob("lib*"):
         if re.match(r"lib(bfd|opcodes|ctf|sframe|isl|mpc|mpfr|gmp|jansson)", library.name):
-            shutil.copy(library, tools / "host-libraries")
+            with suppress(FileExistsError):  # never rewritten: another row's compiler may have it mapped
+                (tools / "host-libraries" / library.name).symlink_to(library)
     for folder in ("lib", "samples"):
         (guest / folder).mkdir(parents=True, exist_ok=True)
     shutil.copy(SAMPLES / "stage.h", guest / "samples")
