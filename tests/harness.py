@@ -186,9 +186,15 @@ def settle(*pids):
     wait_for(all_settled, "the threads to settle")
 
 
+def read_line(process):
+    """The pipe must be unbuffered. Later output is then left for the test to read."""
+    assert select.select([process.stdout], [], [], PATIENCE)[0], f"gave up waiting for a line from {process.args}"
+    return process.stdout.readline()
+
+
 def read_ready(process):
-    """The PIDs on the READY line. The pipe is unbuffered, so later output is left for the test to read."""
-    while select.select([process.stdout], [], [], PATIENCE)[0] and (line := process.stdout.readline()):
+    """The PIDs on the READY line."""
+    while line := read_line(process):
         if line.startswith(b"READY "):
             return tuple(map(int, line.split()[1:]))
     raise AssertionError(f"{process.args} never printed READY (exit status {process.poll()})")

@@ -4,15 +4,17 @@ import os
 import shlex
 import signal
 import subprocess
+from contextlib import contextmanager
 from pathlib import Path
 
 import pexpect
 import pytest
 
-from tests.harness import GDBDL, PATIENCE, activities, build, gdbdl, needs, run, started, wait_for
+from tests.harness import GDBDL, PATIENCE, activities, build, gdbdl, needs, read_line, run, started, wait_for
 
 RUN = [*GDBDL, "run", "--"]
 SIGNAL_ECHO = Path(__file__).parent / "programs" / "monitor" / "signal_echo.c"
+QUEUED, MARKER = signal.SIGRTMIN, signal.SIGRTMIN + 1  # two of these never merge into one
 
 
 def test_bytes_arguments_and_status_pass_through():
@@ -49,16 +51,69 @@ def test_death_by_a_signal_passes_through(tmp_path, number):
     assert (done.returncode, done.stderr, list(tmp_path.iterdir())) == (-number, "", [])
 
 
-def test_each_signal_arrives_once_whether_for_gdbdl_or_its_group():
-    queued, marker = signal.SIGRTMIN, signal.SIGRTMIN + 1  # two of these never merge into one
+def heard(hang, count):
+    return sorted(int(read_line(hang.process)) for _ in range(count))
+
+
+@contextmanager
+def echoing():
+    """A command that prints its signals. The test must have heard them all by its end."""
     with started([*RUN, build(SIGNAL_ECHO)]) as hang:
-        process = hang.process
-        for send in (os.kill, os.killpg, os.killpg, os.kill):
-            for number, sender in ((queued, send), (signal.SIGHUP, send), (marker, os.kill)):
-                sender(process.pid, number)
-                assert int(process.stdout.readline()) == number
-        process.terminate()
-        assert (process.communicate(timeout=PATIENCE)[0], process.returncode) == (b"", 7)
+        hang.process.send_signal(MARKER)  # the command can be ready before gdbdl is
+        assert heard(hang, 1) == [MARKER]
+        yield hang
+        hang.process.send_signal(MARKER)
+        assert heard(hang, 1) == [MARKER]
+        hang.process.terminate()
+        assert (hang.process.communicate(timeout=PATIENCE)[0], hang.process.returncode) == (b"", 7)
+
+
+@contextmanager
+def held_up(hang):
+    """What is sent meanwhile reaches gdbdl all at once, as on a busy machine."""
+    pid = hang.process.pid
+    os.kill(pid, signal.SIGSTOP)
+    wait_for(lambda: activities(pid)[pid].state == "T", "gdbdl to stop")
+    yield
+    os.kill(pid, signal.SIGCONT)
+
+
+def test_each_signal_arrives_once_whether_for_gdbdl_or_its_group():
+    with echoing() as hang:
+        for send in (os.kill, os.killpg, os.killpg, os.kill) * 100:
+            for number, sender in ((QUEUED, send), (signal.SIGHUP, send), (MARKER, os.kill)):
+                sender(hang.process.pid, number)
+                assert heard(hang, 1) == [number]
+
+
+@pytest.mark.parametrize("send", [os.kill, os.killpg])
+def test_signals_that_come_together_each_arrive_once(send):
+    numbers = [signal.SIGHUP, signal.SIGUSR1, QUEUED, QUEUED, QUEUED]
+    with echoing() as hang:
+        with held_up(hang):
+            for number in numbers:
+                send(hang.process.pid, number)
+        assert heard(hang, len(numbers) + 1) == sorted([*numbers, signal.SIGCONT])
+
+
+def test_a_stop_that_the_group_has_had_and_cancelled_is_not_sent_again():
+    with echoing() as hang:
+        for _ in range(100):
+            for number, sender in ((signal.SIGTSTP, os.killpg), (signal.SIGCONT, os.killpg), (MARKER, os.kill)):
+                sender(hang.process.pid, number)
+                assert heard(hang, 1) == [number]
+
+
+@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGKILL])
+def test_a_signal_for_the_witness_alone_hides_no_later_one(number):
+    with echoing() as hang:
+        pid = hang.process.pid
+        (witness,) = set(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())) - {hang.pid}
+        os.kill(witness, number)
+        wait_for(lambda: not activities(witness), "the witness to go")
+        for later in (MARKER, signal.SIGHUP):
+            os.kill(pid, later)
+            assert heard(hang, 1) == [later]
 
 
 def test_killing_gdbdl_kills_the_command():
@@ -69,7 +124,7 @@ def test_killing_gdbdl_kills_the_command():
 
 def test_closed_output_is_seen_while_the_command_runs():
     with subprocess.Popen([*RUN, "sh", "-c", "exec >&-; read x"], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as p:
-        assert p.stdout.read() == b""
+        assert read_line(p) == b""
         assert p.poll() is None
 
 

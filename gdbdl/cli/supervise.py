@@ -119,7 +119,7 @@ def _watch(command: Command, options: argparse.Namespace) -> Finding | None:
         next_look = now + INTERVAL
         finding = None
         try:
-            pids = set(family.members()) - {command.witness.pid}
+            pids = set(family.members()) - {command.relay.witness.pid}
             if suspects := _most_threads_first(pids) if now >= deadline else watcher.look(pids):
                 with watcher.analysing():
                     finding = _analyse(suspects, options)
