@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from gdbdl.monitor.ledger import SYMBOL, read_ledger
 from gdbdl.monitor.library import find_library
-from tests.harness import build, command_for, needs, run, started
+from tests.harness import build, command_for, needs, read_line, run, started
 
 PROGRAMS = Path(__file__).parent / "programs" / "monitor"
 SCENES = PROGRAMS / "ledger_scenes.c"
@@ -163,7 +163,7 @@ def test_ledger_follows_random_locking():
                 held = held + Counter([index]) if taking else held - Counter([index])
                 process.stdin.write(b"%c%d\n" % (b"-+"[taking], index))
             process.stdin.write(b"?0\n")
-            process.stdout.readline()
+            read_line(process)
             thread = program.main
             listed = Counter(int(name[1:]) for name in program.names(thread.holds).split())
             assert not listed - held

@@ -1,7 +1,6 @@
 """Processes that never stand still, and ways to tell whether gdbdl has harmed one."""
 
 import os
-import select
 import signal
 import subprocess
 import time
@@ -55,8 +54,7 @@ def is_traced(pid):
 def count_signals(storm):
     """How many it has sent, and how many of them never arrived. It answers only if it is running."""
     storm.stdin.write(b"\n")
-    wait_for(lambda: select.select([storm.stdout], [], [], 0)[0], "the process to answer")
-    return tuple(map(int, storm.stdout.readline().split()))
+    return tuple(map(int, harness.read_line(storm).split()))
 
 
 def interrupt_attach(pid, flags, number, delay=None):
