@@ -60,6 +60,8 @@ class Relay:
             if not (seen := self.witness.take()):
                 break
             shared |= seen
+        if signal.SIGCONT in shared:
+            shared |= STOPS  # a stop can be noted after the SIGCONT that cancelled it, when that interrupts its handler
         with suppress(OSError):
             if shared and os.getpgid(self._pid) != os.getpgrp():
                 shared.clear()
