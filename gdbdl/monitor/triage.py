@@ -41,7 +41,7 @@ class Triage:
     def __init__(self, arch: Arch, pid: int, tids: Collection[int]) -> None:
         self._arch, self._pid, self._tids = arch, pid, tids
         self._scene: Scene | None = None
-        self._owners: dict[int, Task | None] = {}
+        self._tasks: dict[int, Task | None] = {}
 
     def is_idle(self, task: Task) -> bool:
         """Whether it waits for an event, such as a condition variable, and not for a lock or a thread."""
@@ -66,16 +66,24 @@ class Triage:
             if lock.id in chain:
                 return DeadEnd(tuple(chain), closed=True)
             chain.append(lock.id)
-            owner = self._owner(lock.owner) if lock.owner else None
+            owner = self._task(lock.owner) if lock.owner else None
             if not owner:
-                return DeadEnd(tuple(chain), closed=bool(lock.lost) and "overwritten" not in lock.details)
+                # A busy mutex often looks wiped, between two owners. Only its own sleeper's wait can tell.
+                wiped = "overwritten" in lock.details
+                return None if wiped and len(chain) > 1 else DeadEnd(tuple(chain), bool(lock.lost) and not wiped)
             task = owner
         return None
 
-    def _owner(self, tid: int) -> Task | None:
-        if tid not in self._owners:
-            self._owners[tid] = next(procfs.tasks(self._arch, self._pid, [tid]), None)
-        return self._owners[tid]
+    def still_holds(self, tid: int, dead_end: DeadEnd) -> bool:
+        """Reads it all afresh. A thread that got its lock just after it was read seems to wait for itself."""
+        again = Triage(self._arch, self._pid, self._tids)
+        task = again._task(tid)
+        return bool(task and again.dead_end(task) == dead_end)
+
+    def _task(self, tid: int) -> Task | None:
+        if tid not in self._tasks:
+            self._tasks[tid] = next(procfs.tasks(self._arch, self._pid, [tid]), None)
+        return self._tasks[tid]
 
     def _decode(self, task: Task) -> Decoded | None:
         if not task.syscall:

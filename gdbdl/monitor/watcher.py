@@ -36,9 +36,10 @@ class _Wait(NamedTuple):
     task: Task
     activity: object  # changes whenever the thread runs
     since: float
-    lasting: bool = False  # it has been seen at two looks
+    lasting: bool = False  # it has been seen at two looks, and so has the chain behind it
     join: bool = False
     reason: DeadEnd | None = None  # why it was last thought worth an analysis
+    glimpse: tuple[DeadEnd, float] | None = None  # a chain through other threads' waits, and when it was first seen
 
 
 class _Process:
@@ -123,8 +124,16 @@ class _Process:
                 return _Wait(task, activity, old.since, True, reason=old.reason)
             if now - old.since < _TURN * _crowding():  # its holder may be waiting for a processor
                 reason = None
-        if reason not in (None, old.reason):
-            self.alarmed |= all(wait.reason != reason for wait in self.waits.values())  # once for a whole queue
+            elif len(reason.locks) > 1 and reason != old.reason:
+                # That this wait lasts says nothing of the chain's last: a join may lead to a thread on a busy lock.
+                glimpse = old.glimpse if old.glimpse and old.glimpse[0] == reason else (reason, now)
+                if now - glimpse[1] < INTERVAL / 2:
+                    return old._replace(lasting=False, glimpse=glimpse)
+        # Once for a whole queue.
+        if reason and reason != old.reason and all(wait.reason != reason for wait in self.waits.values()):
+            if not triage.still_holds(task.tid, reason):
+                return old._replace(activity=activity, lasting=False)
+            self.alarmed = True
         return _Wait(task, activity, old.since, True, triage.is_join(task), reason or old.reason)
 
     def is_overdue(self, now: float) -> bool:
