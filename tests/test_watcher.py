@@ -11,6 +11,7 @@ from gdbdl.target import procfs
 from tests.harness import ROOT, build, read_line, settle, started, wait_for
 
 STEPPING_WRITER = ROOT / "tests" / "programs" / "monitor" / "stepping_writer.c"
+SLOW_HANDOVER = STEPPING_WRITER.with_name("slow_handover.c")
 
 
 def step(hang):
@@ -19,15 +20,16 @@ def step(hang):
     settle(hang.pid)
 
 
-def test_a_join_asks_for_an_analysis_only_when_the_wait_behind_it_lasts():
+@pytest.mark.parametrize("source", [STEPPING_WRITER, SLOW_HANDOVER], ids=lambda source: source.stem)
+def test_a_lasting_wait_asks_for_an_analysis_only_when_what_is_behind_it_lasts(source):
     watcher = Watcher(pytest.fail)
-    with started([build(STEPPING_WRITER)]) as hang:
+    with started([build(source)]) as hang:
 
         def look():
             time.sleep(INTERVAL)
             return watcher.look([hang.pid])
 
-        for _ in range(6):
+        for _ in range(9):
             assert look() == []
             step(hang)
         assert wait_for(look, "the watcher to notice") == [hang.pid]

@@ -25,6 +25,15 @@ class DeadEnd(NamedTuple):
 
     locks: tuple[str, ...]
     closed: bool  # it loops, or an owner is gone. Otherwise the last lock shows no holder, as a busy one may not.
+    wiped: bool = False  # the lock is free under its sleeper
+
+    @property
+    def may_be_passing(self) -> bool:
+        """Whether a healthy process can show it for an instant, however long the first wait has lasted.
+
+        A join may lead to a thread on a busy lock. And the last in a queue sleeps through many changes of owner.
+        """
+        return self.wiped or len(self.locks) > 1
 
 
 def sleeps_on_others(task: Task) -> bool:
@@ -70,7 +79,9 @@ class Triage:
             if not owner:
                 # A busy mutex often looks wiped, between two owners. Only its own sleeper's wait can tell.
                 wiped = "overwritten" in lock.details
-                return None if wiped and len(chain) > 1 else DeadEnd(tuple(chain), bool(lock.lost) and not wiped)
+                if wiped and len(chain) > 1:
+                    return None
+                return DeadEnd(tuple(chain), closed=bool(lock.lost) and not wiped, wiped=wiped)
             task = owner
         return None
 

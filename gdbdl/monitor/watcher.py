@@ -39,7 +39,7 @@ class _Wait(NamedTuple):
     lasting: bool = False  # it has been seen at two looks, and so has the chain behind it
     join: bool = False
     reason: DeadEnd | None = None  # why it was last thought worth an analysis
-    glimpse: tuple[DeadEnd, float] | None = None  # a chain through other threads' waits, and when it was first seen
+    glimpse: tuple[DeadEnd, float] | None = None  # a dead end that may be passing, and when it was first seen
 
 
 class _Process:
@@ -124,8 +124,7 @@ class _Process:
                 return _Wait(task, activity, old.since, True, reason=old.reason)
             if now - old.since < _TURN * _crowding():  # its holder may be waiting for a processor
                 reason = None
-            elif len(reason.locks) > 1 and reason != old.reason:
-                # That this wait lasts says nothing of the chain's last: a join may lead to a thread on a busy lock.
+            elif reason.may_be_passing and reason != old.reason:
                 glimpse = old.glimpse if old.glimpse and old.glimpse[0] == reason else (reason, now)
                 if now - glimpse[1] < INTERVAL / 2:
                     return old._replace(lasting=False, glimpse=glimpse)
