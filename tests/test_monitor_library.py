@@ -201,6 +201,13 @@ def test_program_behaves_as_without_the_library(name):
     assert (watched.returncode, watched.stdout, watched.stderr) == (0, plain.stdout, "")
 
 
+def test_threads_that_start_together_share_one_chunk():
+    with observed(PROGRAMS / "first_locks_together.c") as program:
+        assert [len(thread.holds) for thread in program.ledger.threads.values()] == [1] * 8
+        chunk = int.from_bytes(program.read(program.root + 24, 8), "little")
+        assert program.read(chunk, 8) == bytes(8)  # it has no next
+
+
 @pytest.fixture(scope="module")
 def image():
     """A real ledger: its root's address, and the bytes of the root and of its one chunk, by address."""

@@ -88,6 +88,11 @@ static void grow(void) {
         ledger.incomplete = 1;
         return;
     }
+    /* Threads that start together all find the ledger full, and queue in mmap. The first one's chunk serves them. */
+    if (reuse(FREE)) {
+        syscall(SYS_munmap, chunk, sizeof *chunk);
+        return;
+    }
     own(chunk, 0);
     chunk->next = ledger.chunks;
     while (!atomic_compare_exchange_weak(&ledger.chunks, &chunk->next, chunk))
