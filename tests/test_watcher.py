@@ -1,6 +1,8 @@
 """When the watcher asks for an analysis."""
 
+import signal
 import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -8,7 +10,7 @@ from gdbdl.binary.elf import arch_of
 from gdbdl.monitor.triage import Triage
 from gdbdl.monitor.watcher import INTERVAL, Watcher
 from gdbdl.target import procfs
-from tests.harness import ROOT, build, read_line, settle, started, wait_for
+from tests.harness import ROOT, build, read_line, settle, started
 
 STEPPING_WRITER = ROOT / "tests" / "programs" / "monitor" / "stepping_writer.c"
 SLOW_HANDOVER = STEPPING_WRITER.with_name("slow_handover.c")
@@ -20,19 +22,55 @@ def step(hang):
     settle(hang.pid)
 
 
-@pytest.mark.parametrize("source", [STEPPING_WRITER, SLOW_HANDOVER], ids=lambda source: source.stem)
-def test_a_lasting_wait_asks_for_an_analysis_only_when_what_is_behind_it_lasts(source):
+def watch(hang, monkeypatch, stall=0.0, crowding=0):
+    """A function that takes the next look, on a clock and a load that owe nothing to this machine.
+
+    The watcher loses its processor for `stall` seconds whenever it reads the clock.
+    """
+    now = 0.0
+
+    def advance(seconds):
+        nonlocal now
+        now += seconds
+        return now
+
+    clock = SimpleNamespace(**{**vars(time), "monotonic": lambda: advance(stall), "process_time": lambda: 0})
+    monkeypatch.setattr("gdbdl.monitor.watcher.time", clock)
+    monkeypatch.setattr("gdbdl.monitor.watcher._crowding", lambda: crowding)
     watcher = Watcher(pytest.fail)
+
+    def look():
+        advance(INTERVAL)
+        return watcher.look([hang.pid])
+
+    return look
+
+
+@pytest.mark.parametrize("stall", [0, 0.06])
+@pytest.mark.parametrize("source", [STEPPING_WRITER, SLOW_HANDOVER], ids=lambda source: source.stem)
+def test_a_lasting_wait_asks_for_an_analysis_only_when_what_is_behind_it_lasts(source, stall, monkeypatch):
     with started([build(source)]) as hang:
-
-        def look():
-            time.sleep(INTERVAL)
-            return watcher.look([hang.pid])
-
+        look = watch(hang, monkeypatch, stall)
         for _ in range(9):
             assert look() == []
             step(hang)
-        assert wait_for(look, "the watcher to notice") == [hang.pid]
+        assert [look(), look()] == [[], [hang.pid]]
+
+
+def test_a_crowded_machine_delays_the_analysis_only_until_every_thread_has_had_a_turn(monkeypatch):
+    with started([build(STEPPING_WRITER)]) as hang:
+        look = watch(hang, monkeypatch, crowding=12)  # 0.24 s for a turn each
+        assert [look() for _ in range(4)] == [[], [], [], [hang.pid]]
+
+
+def test_a_wait_that_a_signal_disturbed_is_judged_though_the_process_never_runs_again(monkeypatch):
+    with started([build(STEPPING_WRITER)]) as hang:
+        look = watch(hang, monkeypatch)
+        assert look() == []
+        for number in (signal.SIGSTOP, signal.SIGCONT):
+            hang.process.send_signal(number)
+            settle(hang.pid)
+        assert [look(), look()] == [[], [hang.pid]]
 
 
 def test_a_chain_no_longer_holds_once_a_thread_on_it_has_moved():

@@ -51,8 +51,8 @@ class _Process:
         self.patience = _PATIENCE
         self._arch: Arch | None = None
         self._tids: Collection[int] = ()
-        self._round: list[int] = []  # threads that are still to be read
-        self._asleep = 0  # of those that have been read
+        self._round: set[int] = set()  # threads that are still to be read
+        self._asleep: set[int] = set()  # those that have been read, and that only others can wake
         # The words, and the code, of waits that are for no lock: those seen in this round, and in the last.
         self._idle: set[tuple[int, int]] = set()
         self._was_idle: set[tuple[int, int]] = set()
@@ -66,6 +66,7 @@ class _Process:
         return self._cpu != before or self._cpu < 0
 
     def look(self, in_budget: Callable[[], bool]) -> None:
+        """Reads no thread twice: if the watcher were held up in between, one sighting would pass for two."""
         fresh = [tid for tid, wait in self.waits.items() if not wait.lasting]
         if not self._round:
             self._begin_round()
@@ -76,41 +77,42 @@ class _Process:
             if not start or in_budget():
                 self._read(fresh[start : start + _BATCH], triage)
         while self._round:
-            batch, self._round = self._round[-_BATCH:], self._round[:-_BATCH]
-            self._asleep += self._read(batch, triage)
+            self._read([self._round.pop() for _ in range(min(_BATCH, len(self._round)))], triage)
             if not in_budget():
                 break
 
     def _begin_round(self) -> None:
         ran = self._cpu != self._cpu_at_round or self._cpu < 0
         self._rounds_without_running = 0 if ran else self._rounds_without_running + 1
-        # With nobody left to wake them, waits for events can make a deadlock too.
-        self.alarmed |= self._rounds_without_running == 1 and self._asleep == len(self._tids) > 0
+        if self._rounds_without_running == 1:
+            # With nobody left to wake them, waits for events can make a deadlock too.
+            self.alarmed |= len(self._asleep) == len(self._tids) > 0
+            self._round = set(self.waits)  # one that had just woken was not judged, and no other round may come
         if not ran:
             return
-        self._cpu_at_round, self._asleep = self._cpu, 0
+        self._cpu_at_round, self._asleep = self._cpu, set()
         self._idle, self._was_idle = set(), self._idle
         tids = set(procfs.thread_ids(self.pid))
         if not tids.issuperset(self._tids):
             self.waits = {tid: wait for tid, wait in self.waits.items() if tid in tids}
             self.alarmed |= any(wait.reason for wait in self.waits.values())  # a reader may have left with its lock
-        self._tids, self._round = tids, list(tids)
+        self._tids, self._round = tids, set(tids)
         self._arch = _arch(tids)
 
-    def _read(self, tids: Sequence[int], triage: Triage) -> int:
-        """Brings `waits` up to date for these threads, and returns how many of them only others can wake."""
+    def _read(self, tids: Sequence[int], triage: Triage) -> None:
+        """Brings `waits` up to date for these threads."""
         assert self._arch
+        self._round.difference_update(tids)
         before = {tid: self.waits.pop(tid) for tid in tids if tid in self.waits}
-        sleepers = list(filter(sleeps_on_others, procfs.tasks(self._arch, self.pid, tids)))
-        for task in sleepers:
+        for task in filter(sleeps_on_others, procfs.tasks(self._arch, self.pid, tids)):
             assert task.syscall
+            self._asleep.add(task.tid)
             place, old = (task.syscall.arguments[0], task.pc), before.get(task.tid)
             is_known = place in self._idle or place in self._was_idle
             if is_known or (not (old and old.task == task) and triage.is_idle(task)):
                 self._idle.add(place)
             else:
                 self.waits[task.tid] = self._follow(task, old, triage)
-        return len(sleepers)
 
     def _follow(self, task: Task, old: _Wait | None, triage: Triage) -> _Wait:
         activity, now = procfs.activity(self.pid, task.tid), time.monotonic()
@@ -122,9 +124,9 @@ class _Process:
         if reason and not reason.closed:
             if activity != old.activity:  # it woke meanwhile: for a signal, or because this is just a busy lock
                 return _Wait(task, activity, old.since, True, reason=old.reason)
-            if now - old.since < _TURN * _crowding():  # its holder may be waiting for a processor
-                reason = None
-            elif reason.may_be_passing and reason != old.reason:
+            if reason != old.reason and now - old.since < _TURN * _crowding():
+                return old._replace(lasting=False)  # its holder may be waiting for a processor
+            if reason.may_be_passing and reason != old.reason:
                 glimpse = old.glimpse if old.glimpse and old.glimpse[0] == reason else (reason, now)
                 if now - glimpse[1] < INTERVAL / 2:
                     return old._replace(lasting=False, glimpse=glimpse)
