@@ -38,6 +38,7 @@ class _Wait(NamedTuple):
     since: float
     lasting: bool = False  # it has been seen at two looks, and so has the chain behind it
     join: bool = False
+    woke: bool = False  # since the look before, so it was not judged
     reason: DeadEnd | None = None  # why it was last thought worth an analysis
     glimpse: tuple[DeadEnd, float] | None = None  # a dead end that may be passing, and when it was first seen
 
@@ -87,7 +88,7 @@ class _Process:
         if self._rounds_without_running == 1:
             # With nobody left to wake them, waits for events can make a deadlock too.
             self.alarmed |= len(self._asleep) == len(self._tids) > 0
-            self._round = set(self.waits)  # one that had just woken was not judged, and no other round may come
+            self._round = {tid for tid, wait in self.waits.items() if wait.woke}  # no other round may come for them
         if not ran:
             return
         self._cpu_at_round, self._asleep = self._cpu, set()
@@ -123,7 +124,7 @@ class _Process:
         reason = triage.dead_end(task)
         if reason and not reason.closed:
             if activity != old.activity:  # it woke meanwhile: for a signal, or because this is just a busy lock
-                return _Wait(task, activity, old.since, True, reason=old.reason)
+                return _Wait(task, activity, old.since, True, woke=True, reason=old.reason)
             if reason != old.reason and now - old.since < _TURN * _crowding():
                 return old._replace(lasting=False)  # its holder may be waiting for a processor
             if reason.may_be_passing and reason != old.reason:
@@ -135,7 +136,7 @@ class _Process:
             if not triage.still_holds(task.tid, reason):
                 return old._replace(activity=activity, lasting=False)
             self.alarmed = True
-        return _Wait(task, activity, old.since, True, triage.is_join(task), reason or old.reason)
+        return _Wait(task, activity, old.since, True, triage.is_join(task), reason=reason or old.reason)
 
     def is_overdue(self, now: float) -> bool:
         """Triage cannot see everything, such as a holder that spins or a wait under a signal handler."""
