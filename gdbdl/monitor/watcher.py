@@ -122,17 +122,18 @@ class _Process:
         if now - old.since < INTERVAL / 2:
             return old
         reason = triage.dead_end(task)
+        is_new = reason != old.reason
         if reason and not reason.closed:
             if activity != old.activity:  # it woke meanwhile: for a signal, or because this is just a busy lock
                 return _Wait(task, activity, old.since, True, woke=True, reason=old.reason)
-            if reason != old.reason and now - old.since < _TURN * _crowding():
+            if is_new and now - old.since < _TURN * _crowding():
                 return old._replace(lasting=False)  # its holder may be waiting for a processor
-            if reason.may_be_passing and reason != old.reason:
+            if is_new and reason.may_be_passing:
                 glimpse = old.glimpse if old.glimpse and old.glimpse[0] == reason else (reason, now)
                 if now - glimpse[1] < INTERVAL / 2:
                     return old._replace(lasting=False, glimpse=glimpse)
         # Once for a whole queue.
-        if reason and reason != old.reason and all(wait.reason != reason for wait in self.waits.values()):
+        if reason and is_new and all(wait.reason != reason for wait in self.waits.values()):
             if not triage.still_holds(task.tid, reason):
                 return old._replace(activity=activity, lasting=False)
             self.alarmed = True
