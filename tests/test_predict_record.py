@@ -51,7 +51,7 @@ def test_a_repeated_order_is_recorded_once(tmp_path):
 def test_a_lock_for_each_request_does_not_grow_the_record(tmp_path):
     # It levels off at 0.6 MB, but how soon depends on the schedule, so a shorter run is no yardstick.
     record = record_of(tmp_path, LOAD, "requests", 200_000)
-    assert not record.gaps and record.size < 1 << 20
+    assert not record.gaps and record.size < 700_000
 
 
 def test_the_sweep_keeps_the_one_dead_lock_that_closes_a_cycle(tmp_path):
