@@ -18,7 +18,7 @@ from pathlib import Path
 
 from benchmarks.servers import running
 from benchmarks.slapd import slapd
-from gdbdl.analysis.examine import Settings, examine, open_program
+from gdbdl.engine.examine import Settings, examine, open_program
 from gdbdl.model import own_frames
 from gdbdl.monitor.library import find_library
 from gdbdl.target.live import LiveSnapshot

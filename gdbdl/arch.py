@@ -1,4 +1,4 @@
-"""Everything that differs between processors, apart from the instruction sets in `holders/lift_*`."""
+"""Everything that differs between processors, apart from the instruction sets in `machine/lift_*`."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Arch(NamedTuple):
     rwlock_format: str  # readers, writers, two futex words, two pads, then the fields named next
     rwlock_tail: tuple[str, ...]
     spin_hint: bytes = b""  # the instruction that begins the loop in glibc's pthread_spin_lock
-    lifter: str | None = None  # the module in `holders` that decodes its instructions
+    lifter: str | None = None  # the module in `machine` that decodes its instructions
     unicorn: tuple[str, str, str, str] | None = None  # architecture, mode, constants' module, their prefix
     gdb_names: tuple[str, ...] = ()
 

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 import pexpect
 import pytest
 
-from gdbdl.analysis.confirm import confirm, worth_another_look
-from gdbdl.analysis.examine import Settings, examine, open_program
+from gdbdl.engine.confirm import confirm, worth_another_look
+from gdbdl.engine.examine import Settings, examine, open_program
 from gdbdl.errors import GdbdlError
 from gdbdl.graph.verdict import judge
 from gdbdl.target.live import LiveSnapshot

@@ -6,13 +6,14 @@ import random
 import capstone
 import pytest
 
-from gdbdl.analysis.examine import Settings, examine, open_program
-from gdbdl.binary import elf
-from gdbdl.holders import inspector, ir, lift_aarch64, lift_x86
+from gdbdl import elf
+from gdbdl.engine.examine import Settings, examine, open_program
+from gdbdl.holders import inspector
 from gdbdl.holders.claims import Claim, reconcile
-from gdbdl.holders.disassembler import Disassembler
-from gdbdl.holders.state import symbol
-from gdbdl.holders.terms import combine, evaluate
+from gdbdl.machine import ir, lift_aarch64, lift_x86
+from gdbdl.machine.disassembler import Disassembler
+from gdbdl.machine.state import symbol
+from gdbdl.machine.terms import combine, evaluate
 from gdbdl.memory import Memory
 from gdbdl.target.live import LiveSnapshot
 from tests.harness import ROOT, SAMPLES, assert_matches, build, diagnose, hanging, thread_named

@@ -9,9 +9,9 @@ import pytest
 import unicorn
 from unicorn import arm64_const
 
-from gdbdl.holders import ir, lift_aarch64
-from gdbdl.holders.state import State
-from gdbdl.holders.terms import evaluate
+from gdbdl.machine import ir, lift_aarch64
+from gdbdl.machine.state import State
+from gdbdl.machine.terms import evaluate
 from tests import cores
 from tests.matrix import aarch64
 

@@ -10,10 +10,10 @@ import unicorn
 from unicorn import x86_const
 
 from gdbdl.arch import X86_64
-from gdbdl.holders import ir, lift_x86
-from gdbdl.holders.disassembler import Disassembler
-from gdbdl.holders.state import State
-from gdbdl.holders.terms import evaluate
+from gdbdl.machine import ir, lift_x86
+from gdbdl.machine.disassembler import Disassembler
+from gdbdl.machine.state import State
+from gdbdl.machine.terms import evaluate
 from gdbdl.memory import PAGE
 from gdbdl.target import procfs
 

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gdbdl.monitor.ledger import SYMBOL, read_ledger
+from gdbdl.monitor.formats.ledger import SYMBOL, read_ledger
 from gdbdl.monitor.library import find_library
 from tests.harness import build, command_for, needs, read_line, run, started
 

@@ -4,10 +4,11 @@ import struct
 
 import pytest
 
-from gdbdl import locks
+from gdbdl import primitives
 from gdbdl.arch import I386, X86_64
-from gdbdl.locks.scene import Scene, Sleep, parse_futex
 from gdbdl.memory import PAGE, Memory
+from gdbdl.primitives.view import Scene, Sleep
+from gdbdl.target.futex import parse_futex
 
 LOCK, MUTEX, WAIT_PRIVATE = 0x601040, 0x601100, 0x80
 BOTH = pytest.mark.parametrize("arch", [X86_64, I386], ids=lambda arch: arch.name)
@@ -21,7 +22,7 @@ def decode(arch, objects, offset, value, *functions):
     arguments = (LOCK + offset, WAIT_PRIVATE, value, 0)
     sleep = Sleep(101, "futex", arguments, parse_futex("futex", arguments), functions=frozenset(functions))
     sleep = sleep._replace(named=bool(functions))
-    return locks.decode(Scene(arch, memory, {tid: tid for tid in (100, 101, 102)}, 100), sleep)
+    return primitives.decode(Scene(arch, memory, {tid: tid for tid in (100, 101, 102)}, 100), sleep)
 
 
 def rwlock(arch, wakeups, readers=0, readers_queued=0, writers_queued=0, writer=0, flags=0):

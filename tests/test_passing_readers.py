@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import pytest
 
-from gdbdl.analysis import holds
-from gdbdl.analysis.confirm import confirm
+from gdbdl.engine.confirm import confirm
 from gdbdl.graph.verdict import judge
+from gdbdl.holders import holds
 from gdbdl.holders.claims import Claim, without_count
 from gdbdl.holders.search import Search
 from gdbdl.monitor.library import find_library

@@ -8,11 +8,11 @@ import pytest
 
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Site
-from gdbdl.predict import search, suppressions
-from gdbdl.predict.arcs import Arc, Edge, cycles
-from gdbdl.predict.budget import Budget
-from gdbdl.predict.lines import returned_from
-from gdbdl.predict.orders import Link, Order, Resource, Step
+from gdbdl.orders import search, suppressions
+from gdbdl.orders.arcs import Arc, Edge, cycles
+from gdbdl.orders.budget import Budget
+from gdbdl.orders.lines import returned_from
+from gdbdl.orders.model import Link, Order, Resource, Step
 
 TICKS = itertools.count(1)
 

@@ -9,9 +9,9 @@ import pytest
 
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Site
+from gdbdl.monitor.formats.record import read_record
 from gdbdl.monitor.library import find_library
-from gdbdl.monitor.record import read_record
-from gdbdl.predict.search import predict
+from gdbdl.orders.search import predict
 from tests.harness import ROOT, SAMPLES, build, run
 
 LOAD = ROOT / "benchmarks/predict_load.c"

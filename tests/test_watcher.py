@@ -6,9 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from gdbdl.binary.elf import arch_of
-from gdbdl.monitor.triage import Triage
-from gdbdl.monitor.watcher import INTERVAL, Watcher
+from gdbdl.elf import arch_of
+from gdbdl.monitor.supervision.triage import Triage
+from gdbdl.monitor.supervision.watcher import INTERVAL, Watcher
 from gdbdl.target import procfs
 from tests.harness import ROOT, build, read_line, settle, started
 
@@ -35,8 +35,8 @@ def watch(hang, monkeypatch, stall=0.0, crowding=0):
         return now
 
     clock = SimpleNamespace(**{**vars(time), "monotonic": lambda: advance(stall), "process_time": lambda: 0})
-    monkeypatch.setattr("gdbdl.monitor.watcher.time", clock)
-    monkeypatch.setattr("gdbdl.monitor.watcher._crowding", lambda: crowding)
+    monkeypatch.setattr("gdbdl.monitor.supervision.watcher.time", clock)
+    monkeypatch.setattr("gdbdl.monitor.supervision.watcher._crowding", lambda: crowding)
     watcher = Watcher(pytest.fail)
 
     def look():

@@ -6,8 +6,8 @@ import subprocess
 import time
 from contextlib import contextmanager, suppress
 
-from gdbdl.analysis.confirm import confirm
-from gdbdl.analysis.examine import Settings, examine, open_program
+from gdbdl.engine.confirm import confirm
+from gdbdl.engine.examine import Settings, examine, open_program
 from gdbdl.graph.verdict import judge
 from gdbdl.target import procfs
 from gdbdl.target.live import LiveSnapshot

@@ -9,12 +9,12 @@ import time
 from contextlib import suppress
 
 from gdbdl import progress
-from gdbdl.analysis.confirm import LOOKS, worth_another_look
 from gdbdl.cli.diagnose import Finding, explain, look_at_processes
-from gdbdl.cli.gdb import Gdb
-from gdbdl.cli.symbols import ObjectFiles
+from gdbdl.engine.confirm import LOOKS, worth_another_look
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Report
+from gdbdl.symbols.gdb_process import Gdb
+from gdbdl.symbols.remote import ObjectFiles
 from gdbdl.target import procfs
 from gdbdl.target.live import Unreadable
 

@@ -7,18 +7,17 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gdbdl import progress
-from gdbdl.analysis.describe import describe
-from gdbdl.analysis.examine import Examination, Settings, examine, open_program
-from gdbdl.binary import elf
-from gdbdl.binary.program import FileOptions, Program
-from gdbdl.cli.gdb import Gdb
-from gdbdl.cli.symbols import ObjectFiles, RemoteSymbols
+from gdbdl import elf, progress
+from gdbdl.engine.examine import Examination, Settings, examine, open_program
 from gdbdl.errors import GdbdlError
+from gdbdl.files import open_regular
 from gdbdl.graph.verdict import judge
 from gdbdl.model import Report
+from gdbdl.symbols.describe import describe
+from gdbdl.symbols.gdb_process import Gdb
+from gdbdl.symbols.remote import ObjectFiles, RemoteSymbols
 from gdbdl.target.core import CoreSnapshot
-from gdbdl.target.snapshot import open_regular
+from gdbdl.target.program import FileOptions, Program
 
 _NATIVE = {"x86_64": ("x86-64", "i386"), "aarch64": ("aarch64",), "i686": ("i386",)}
 
@@ -51,8 +50,8 @@ def _is_native(program: Program) -> bool:
 
 def look_at_processes(pids: Sequence[int], options: argparse.Namespace, files: ObjectFiles | None = None) -> Finding:
     """This needs no GDB, and stops no process."""
-    from gdbdl.analysis.confirm import confirm
-    from gdbdl.analysis.processes import examine_processes, merge
+    from gdbdl.engine.confirm import confirm
+    from gdbdl.engine.processes import examine_processes, merge
 
     def opened(program: Program) -> None:
         progress.stage("finding holders")

@@ -7,11 +7,11 @@ import os
 import shlex
 import tempfile
 
-from gdbdl.analysis.capture import capture
 from gdbdl.cli.diagnose import Finding, explain
-from gdbdl.cli.gdb import Gdb
+from gdbdl.engine.capture import capture
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Report
+from gdbdl.symbols.gdb_process import Gdb
 
 _MAX_CORES = 4
 

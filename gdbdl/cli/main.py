@@ -11,10 +11,10 @@ from contextlib import suppress
 from typing import NoReturn
 
 from gdbdl import __version__, progress
-from gdbdl.cli import gdb as gdb_process
 from gdbdl.cli import run
 from gdbdl.errors import GdbdlError, explain_bug
 from gdbdl.report import output
+from gdbdl.symbols import gdb_process
 
 _COMMANDS = ("corefile", "attach", "capture", "run", "gdbinit")
 _EPILOG = """\
@@ -100,7 +100,7 @@ def _diagnose(options: argparse.Namespace) -> int:
 
 
 def _capture(options: argparse.Namespace) -> int:
-    from gdbdl.analysis.capture import capture
+    from gdbdl.engine.capture import capture
     from gdbdl.report.causes import headline
 
     progress.stage("capturing")

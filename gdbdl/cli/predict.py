@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from pathlib import Path
 
     from gdbdl.model import Report
-    from gdbdl.predict.suppressions import Suppression
+    from gdbdl.orders.suppressions import Suppression
 
 _RECORD_LIMIT = 256
 
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _suppressions(path: str) -> list[Suppression]:
     """Read at once, so that a mistake in them does not cost a whole run."""
-    from gdbdl.predict.suppressions import parse
+    from gdbdl.orders.suppressions import parse
 
     try:
         with open(path, encoding="utf-8-sig", errors="replace") as file:
@@ -72,7 +72,7 @@ def conclude(
     stream: output.Stream,
 ) -> bool:
     """Writes the report, with that of the `hang` if the command was ended for one. True if it predicts a deadlock."""
-    from gdbdl.cli.forecast import forecast_from
+    from gdbdl.engine.forecast import forecast_from
     from gdbdl.model import Process, Report
     from gdbdl.report import dot, json, prediction, prediction_dot, prediction_json, text
 

@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, TextIO
 
 from gdbdl.cli import predict
 from gdbdl.errors import GdbdlError, explain_bug
-from gdbdl.monitor.command import Command, original_environment
-from gdbdl.monitor.family import Family, kill_descendants
 from gdbdl.monitor.library import find_library
-from gdbdl.monitor.preload import obstacle, preloading
+from gdbdl.monitor.supervision.command import Command, original_environment
+from gdbdl.monitor.supervision.family import Family, kill_descendants
+from gdbdl.monitor.supervision.preload import obstacle, preloading
 from gdbdl.target import procfs
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ def _watch(command: Command, options: argparse.Namespace) -> Finding | None:
     family = Family()
     if command.wait(min(0.05, options.timeout or 1)):
         return None  # so soon that the watcher need not be loaded
-    from gdbdl.monitor.watcher import INTERVAL, Watcher
+    from gdbdl.monitor.supervision.watcher import INTERVAL, Watcher
 
     watcher, told = Watcher(_tell_of_refusal), set[str]()
     next_look = time.monotonic()

@@ -81,8 +81,8 @@ class _Command(gdb.Command):
 
 
 def _diagnose(options: argparse.Namespace, everything: bool = False, wanted: int | None = None) -> Report:
-    from gdbdl.analysis.examine import Settings
     from gdbdl.debugger.diagnose import diagnose
+    from gdbdl.engine.examine import Settings
 
     settings = Settings(everything=everything or options.all, ledger=not options.no_ledger, all_names=options.json)
     with progress.shown(), _collector_paused():

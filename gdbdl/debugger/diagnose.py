@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from gdbdl import progress
-from gdbdl.analysis.describe import describe
-from gdbdl.analysis.examine import Settings, examine, open_program
 from gdbdl.debugger.inferior import file_options, take_snapshot
 from gdbdl.debugger.symbols import GdbSymbols, selection_kept
+from gdbdl.engine.examine import Settings, examine, open_program
 from gdbdl.graph.verdict import judge
 from gdbdl.model import Report
+from gdbdl.symbols.describe import describe
 
 
 def diagnose(settings: Settings, wanted: int | None = None) -> Report:

@@ -13,22 +13,14 @@ from typing import Any
 import gdb
 
 from gdbdl.arch import ARCHES, Arch
-from gdbdl.binary.program import FileOptions
 from gdbdl.debugger.symbols import threads_by_tid
 from gdbdl.errors import GdbdlError
+from gdbdl.files import open_regular
 from gdbdl.memory import Memory
 from gdbdl.target import procfs
 from gdbdl.target.core import CoreSnapshot
-from gdbdl.target.snapshot import (
-    DELETED,
-    Region,
-    Registers,
-    Snapshot,
-    Task,
-    open_regular,
-    registers_from_task,
-    stopped_syscall,
-)
+from gdbdl.target.program import FileOptions
+from gdbdl.target.snapshot import DELETED, Region, Registers, Snapshot, Task, registers_from_task, stopped_syscall
 
 _MAPPING = re.compile(r"\s*(0x\w+)\s+(0x\w+)\s+0x\w+\s+(0x\w+)(?:\s+([r-][w-][x-][ps])\b)?\s*(.*)")
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import gdb
 
-from gdbdl.analysis.describe import is_system_source
 from gdbdl.debugger.lines import symbol_at
 from gdbdl.memory import Memory
+from gdbdl.symbols.describe import is_system_source
 
 _THREADS, _FRAMES, _VARIABLES, _OBJECTS, _POINTERS_DEEP, _ELEMENTS = 32, 12, 2000, 3000, 3, 16
 _LOCK_TYPE = re.compile(

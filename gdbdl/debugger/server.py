@@ -11,11 +11,11 @@ from contextlib import suppress
 
 import gdb
 
-from gdbdl.channel import VARIABLE, Channel
 from gdbdl.debugger.symbols import GdbSymbols
 from gdbdl.errors import GdbdlError, explain_bug
 from gdbdl.memory import Memory
 from gdbdl.model import Report, Site, Stack
+from gdbdl.symbols.channel import VARIABLE, Channel
 
 
 class Requests:
@@ -75,8 +75,8 @@ class Requests:
                 raise GdbdlError(f"GDB could not attach to process {pid}: {error}") from None
 
     def diagnose(self, everything: bool, ledger: bool) -> Report:
-        from gdbdl.analysis.examine import Settings
         from gdbdl.debugger.diagnose import diagnose
+        from gdbdl.engine.examine import Settings
 
         try:
             return diagnose(Settings(everything=everything, ledger=ledger))

@@ -1,4 +1,4 @@
-"""GDB's answers to `analysis.describe`."""
+"""GDB's answers to `symbols.describe`."""
 
 from __future__ import annotations
 

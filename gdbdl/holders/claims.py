@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gdbdl.holders.findings import Grade, LockSet, Open, Rehearsal
+from gdbdl.machine.results import Grade, LockSet, Open, Rehearsal
 from gdbdl.model import Certainty, Evidence, Lock
 
 

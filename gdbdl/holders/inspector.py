@@ -7,17 +7,17 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from gdbdl.binary.program import Program
-from gdbdl.binary.stacks import Stacks
-from gdbdl.binary.unwind import MAX_DEPTH, Backtrace, Frame
-from gdbdl.holders import calls
-from gdbdl.holders.findings import LockSet, Rehearsal
-from gdbdl.locks.scene import Watch
+from gdbdl.machine import calls
+from gdbdl.machine.results import LockSet, Rehearsal
+from gdbdl.primitives.view import Watch
+from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Registers
+from gdbdl.unwind.stacks import Stacks
+from gdbdl.unwind.unwinder import MAX_DEPTH, Backtrace, Frame
 
 if TYPE_CHECKING:
-    from gdbdl.holders.code import Callee, Code
-    from gdbdl.holders.profiles import Profiles
+    from gdbdl.machine.code import Callee, Code
+    from gdbdl.machine.summaries import Profiles
 
 # Steps bound each thread. This bounds a process that has many different ones, and counts processor time so that a
 # busy machine gives the same answer.
@@ -63,7 +63,7 @@ class Inspector:
         if not arch.lifter:
             self.notes.append(f"On {arch.name}, read holders and the lines where locks were taken are not found.")
             return None
-        from gdbdl.holders.code import Code
+        from gdbdl.machine.code import Code
 
         try:
             return Code(self.program)
@@ -77,7 +77,7 @@ class Inspector:
     def _caller_from_code(self, frame: Frame) -> Registers | None:
         if not self.program.memory.read(frame.pc, 1) or not self.code:
             return None
-        from gdbdl.holders.epilogue import caller_of
+        from gdbdl.machine.epilogue import caller_of
 
         return caller_of(self.code, frame)
 
@@ -85,8 +85,8 @@ class Inspector:
         """Of at least the `window` innermost frames of the user's. Out of time, it is the last that was found."""
         if not self.code:
             return LockSet()
-        from gdbdl.holders.locksets import lock_set
-        from gdbdl.holders.profiles import Profiles
+        from gdbdl.machine.locksets import lock_set
+        from gdbdl.machine.summaries import Profiles
 
         asked = (id(trace), awaited, self.inside_libc, self.types)
         was_asked, had_window, found = self._lock_sets.get(tid, (None, 0, LockSet()))
@@ -130,7 +130,7 @@ class Inspector:
         self.can_rehearse = self.can_rehearse and self.code is not None
         if not self.code or not self.can_rehearse or self.exhausted:
             return None
-        from gdbdl.holders.rehearsal import rehearse
+        from gdbdl.machine.emulator import rehearse
 
         try:
             return rehearse(self.code, trace.frames, awaited, watched, self.deadline, brief)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from gdbdl.binary import elf
-from gdbdl.binary.module import Module
-from gdbdl.binary.program import Program
+from gdbdl import elf
+from gdbdl.elf.module import Module
 from gdbdl.holders.claims import Claim
-from gdbdl.holders.findings import Open
-from gdbdl.locks.scene import Scene
+from gdbdl.machine.results import Open
 from gdbdl.memory import Memory
 from gdbdl.model import Lock
-from gdbdl.monitor.ledger import MAGIC, Entry, Ledger, ThreadLedger, read_ledger
+from gdbdl.monitor.formats.ledger import MAGIC, Entry, Ledger, ThreadLedger, read_ledger
+from gdbdl.primitives.view import Scene
+from gdbdl.target.program import Program
 
 _MAX_DATA = 64 << 10
 

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from gdbdl.holders.claims import Claim, claim, related, settled
-from gdbdl.holders.findings import LockSet, Rehearsal
 from gdbdl.holders.inspector import WHOLE_STACK, Inspector
-from gdbdl.locks.scene import Decoded
+from gdbdl.machine.results import LockSet, Rehearsal
+from gdbdl.primitives.view import Decoded
 
 _TWINS_REHEARSED = 16  # of a group whose code shows no such lock; if none of these holds one, nor do the rest
 _GROUPS_FOR_HANDOVER = 32

@@ -7,8 +7,8 @@ import re
 from collections.abc import Sequence
 
 from gdbdl.model import Site
-from gdbdl.predict.rules import Rule
-from gdbdl.predict.scenario import Forecast, Scenario, Turn
+from gdbdl.orders.rules import Rule
+from gdbdl.orders.scenario import Forecast, Scenario, Turn
 from gdbdl.report import causes
 from gdbdl.report.entries import Entries
 from gdbdl.report.source import Sources, printable

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from gdbdl.model import Report
-from gdbdl.predict.scenario import Forecast, Scenario
+from gdbdl.orders.scenario import Forecast, Scenario
 from gdbdl.report import dot
 from gdbdl.report.prediction import headline
 from gdbdl.report.words import CLASS_NAMES, Names

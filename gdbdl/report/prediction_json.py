@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from gdbdl.model import Report
-from gdbdl.predict.scenario import Forecast, Scenario, Turn
+from gdbdl.orders.scenario import Forecast, Scenario, Turn
 from gdbdl.report import json
 from gdbdl.report.json import Json
 from gdbdl.report.prediction import headline, reason

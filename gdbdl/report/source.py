@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from gdbdl.target.roots import resolve_in_root
+from gdbdl.files import resolve_in_root
 
 MAX_FILE_SIZE = 32 << 20  # SQLite's amalgamation has 9 MiB
 MAX_LINE_LENGTH = 200

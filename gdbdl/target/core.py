@@ -7,9 +7,10 @@ import struct
 from bisect import bisect_right
 from collections.abc import Callable
 
+from gdbdl import elf
 from gdbdl.arch import Arch
-from gdbdl.binary import elf
 from gdbdl.errors import GdbdlError
+from gdbdl.files import file_memory
 from gdbdl.memory import Memory
 from gdbdl.target.snapshot import (
     MAX_THREADS,
@@ -31,11 +32,6 @@ PRPSINFO_PID = {8: 24, 4: 12}
 
 MAX_NOTES = 512 << 20  # with AMX state the kernel writes 12 KB for each thread
 _LOST = "Memory that the diagnosis needs lies beyond the end of the core."
-
-
-def file_memory(descriptor: int) -> Memory:
-    size = os.fstat(descriptor).st_size
-    return Memory(lambda at, wanted: os.pread(descriptor, min(wanted, size - at), at) if at < size else None)
 
 
 class CoreSnapshot(Snapshot):

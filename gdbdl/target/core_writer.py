@@ -6,8 +6,8 @@ import os
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 
+from gdbdl import elf
 from gdbdl.arch import Arch
-from gdbdl.binary import elf
 from gdbdl.memory import PAGE
 from gdbdl.target.core import NT_ARM_TLS, NT_AUXV, NT_FILE, NT_PRPSINFO, NT_PRSTATUS, PRPSINFO_PID, PRSTATUS
 from gdbdl.target.snapshot import Registers, Snapshot

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
-from gdbdl.binary.elf import arch_of
+from gdbdl.elf import arch_of
 from gdbdl.errors import GdbdlError
-from gdbdl.locks.scene import LOCK_PI, LOCK_PI2, parse_futex
 from gdbdl.memory import PAGE, Memory
 from gdbdl.target import procfs
+from gdbdl.target.futex import LOCK_PI, LOCK_PI2, parse_futex
 from gdbdl.target.snapshot import (
     DELETED,
     MAX_THREADS,

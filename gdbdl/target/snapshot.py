@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import stat
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -155,16 +153,6 @@ class Snapshot:
         word = self.arch.word
         values = [int.from_bytes(self.auxv[at : at + word], "little") for at in range(0, len(self.auxv), word)]
         return dict(zip(values[::2], values[1::2])).get(tag)
-
-
-def open_regular(path: str) -> int | None:
-    """A descriptor for a regular file. The target chose the path, and opening a device or a FIFO can have effects."""
-    try:
-        if stat.S_ISREG(os.stat(path).st_mode):
-            return os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
-    except (OSError, ValueError):
-        pass
-    return None
 
 
 def signed(value: int, size: int) -> int:

@@ -3,14 +3,15 @@
 import os
 import random
 
-from gdbdl import locks
+from gdbdl import primitives
 from gdbdl.arch import ARCHES
-from gdbdl.binary.program import Program
-from gdbdl.locks.scene import Scene, Sleep, parse_futex
 from gdbdl.memory import PAGE, Memory
-from gdbdl.monitor import ledger
+from gdbdl.monitor.formats import ledger
 from gdbdl.monitor.library import find_library
+from gdbdl.primitives.view import Scene, Sleep
+from gdbdl.target.futex import parse_futex
 from gdbdl.target.live import LiveSnapshot
+from gdbdl.target.program import Program
 from tests.fuzz.damage import EXTREMES
 from tests.harness import SAMPLES, hanging
 
@@ -77,9 +78,9 @@ def fuzz_locks(seed):
     sleep = Sleep(PID + 1000, call, arguments, parse_futex(call, arguments), sp, functions, entry=lambda: entry)
     sleep = sleep._replace(named=choice([True, False]), hand_made=yes_or_no[3])
 
-    decoded = locks.decode(scene, sleep)
+    decoded = primitives.decode(scene, sleep)
     for kind in ("mutex", "rwlock"):
-        peeked = locks.peek(scene, address, kind)
+        peeked = primitives.peek(scene, address, kind)
         assert not (peeked and not present)
     if not decoded:
         return None

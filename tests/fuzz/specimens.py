@@ -6,12 +6,13 @@ from pathlib import Path
 from subprocess import DEVNULL
 from typing import NamedTuple
 
-from gdbdl.analysis.examine import Settings, examine, open_program
-from gdbdl.binary import elf
-from gdbdl.binary.program import FileOptions
+from gdbdl import elf
+from gdbdl.engine.examine import Settings, examine, open_program
+from gdbdl.files import file_memory
 from gdbdl.graph.verdict import judge
 from gdbdl.monitor.library import find_library
-from gdbdl.target.core import CoreSnapshot, file_memory
+from gdbdl.target.core import CoreSnapshot
+from gdbdl.target.program import FileOptions
 from tests.harness import SAMPLES, hanging, target_of
 from tests.matrix import aarch64
 

@@ -1,1 +1,0 @@
-"""ELF objects in a target: symbols, function bounds and unwinding."""

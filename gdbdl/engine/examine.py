@@ -1,0 +1,218 @@
+"""From a snapshot to threads, locks, waits and holds. The graph has not judged them yet."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+from gdbdl.engine.waits import Waits, scene_of
+from gdbdl.holders.crowds import set_counts_aside
+from gdbdl.holders.holds import Holds
+from gdbdl.holders.inspector import Inspector
+from gdbdl.holders.owners import add_owners, place_owners
+from gdbdl.holders.releasers import add_releasers
+from gdbdl.model import Lock, Process, Report, Stack, Thread, lock_id
+from gdbdl.primitives.view import Decoded, Scene
+from gdbdl.target.core import CoreSnapshot
+from gdbdl.target.program import FileOptions, Program
+from gdbdl.target.snapshot import Snapshot
+from gdbdl.unwind.stacks import Stacks
+
+if TYPE_CHECKING:
+    from gdbdl.holders.recorded import Recorded
+
+SMALL_PROCESS = 200  # threads. In a larger one, those that are not involved are unwound only on request.
+_DETAILED_THREADS = 64  # of the waiters in different code, this many have their other locks looked for
+_LINES_SECONDS, _OTHERS_SECONDS = 0.8, 0.3  # for the lines of awaited locks, and for locks that nobody waits for
+
+
+class Settings(NamedTuple):
+    files: FileOptions = FileOptions()
+    everything: bool = False  # every thread's stack and holds
+    ledger: bool = True
+    all_names: bool = True  # even of the threads that a text report only counts
+
+
+class Examination(NamedTuple):
+    report: Report
+    program: Program
+    stacks: Stacks
+
+
+def open_program(snapshot: Snapshot, settings: Settings) -> Program:
+    program = Program(snapshot, settings.files)
+    if isinstance(snapshot, CoreSnapshot) and snapshot.arch.link:
+        snapshot.read_tasks(program.memory)
+    return program
+
+
+def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) -> Examination:
+    """`wanted` are threads to look at closely even if nothing in this process waits for them."""
+    snapshot, inspector, scene = program.snapshot, Inspector(program, patient=settings.everything), scene_of(program)
+    wanted = list(snapshot.tasks) if settings.everything else [tid for tid in wanted if tid in snapshot.tasks]
+    unwound = snapshot.tasks if len(snapshot.tasks) <= SMALL_PROCESS else wanted
+
+    waits = Waits(scene, inspector)
+    waits.decode_all()
+    _uncover_hidden_waits(waits, unwound, snapshot)
+    _doubt_frozen_handovers(waits.by_thread, scene)
+    _set_aside_passing_waits(waits.by_thread, snapshot)
+
+    notes: list[str] = []
+    holds = Holds(scene, inspector, waits.by_thread, _ledger(program, scene, notes) if settings.ledger else None)
+    holds.find()
+    add_owners(holds)
+    add_releasers(holds, wanted)
+    _add_details(holds, inspector, wanted)
+    if holds.recorded and (full := holds.recorded.overflowed):
+        notes.append(f"The ledger of thread {min(full)} is full, so some of its holds are not recorded.")
+
+    inspector.turn_to_details(_LINES_SECONDS)
+    inspector.types = frozenset()  # only the waiters' tail calls are still to be found
+    report = Report(
+        Process(snapshot.pid, snapshot.program),
+        _threads(snapshot, waits, holds, unwound, settings.all_names),
+        {key: _placed(lock, program) for key, lock in _with_condvar_mutexes(holds.locks).items()},
+        notes=(*snapshot.notes, *program.notes(), *inspector.notes, *notes),
+        gaps=(*snapshot.gaps, *_gaps(program, holds.locks.values(), inspector)),
+        built={m.path: os.fstat(m.descriptor).st_mtime for m in program.loaded.values() if m.descriptor is not None},
+        roots=program.roots,
+    )
+    return Examination(set_counts_aside(report, holds.crowded), program, inspector.stacks)
+
+
+def _ledger(program: Program, scene: Scene, notes: list[str]) -> Recorded | None:
+    if not next(program.modules("libgdbdl"), None):
+        return None
+    from gdbdl.holders.recorded import find_ledger
+
+    return find_ledger(program, scene, notes)
+
+
+def _add_details(holds: Holds, inspector: Inspector, wanted: list[int]) -> None:
+    """Where the owned locks were taken, and what else the threads concerned hold."""
+    inspector.turn_to_details(_LINES_SECONDS)
+    place_owners(holds)
+    lasting = {key for key, lock in holds.locks.items() if lock.nature == "lock" and holds.stands_still(lock)}
+    holders = [tid for tid, held in holds.by_thread.items() if not lasting.isdisjoint(held)]
+    for tid in holders if inspector.patient else (*holders, *wanted):
+        holds.stacks.whole_trace(tid)
+    inspector.turn_to_details(_OTHERS_SECONDS)
+    loners = _loners((tid for tid, found in holds.waits.items() if found.lock.id in lasting), holds.stacks)
+    holds.add_others(dict.fromkeys([*holders, *loners, *wanted]))
+
+
+def _uncover_hidden_waits(waits: Waits, tids: Iterable[int], snapshot: Snapshot) -> None:
+    """Look beneath the signal handlers of these threads, and of every thread that is in another's way."""
+    owners = {found.lock.owner for found in waits.by_thread.values()}
+    queue = list(dict.fromkeys([*tids, *filter(None, owners)]))
+    for tid in queue:
+        found = waits.look_beneath_handler(tid) if tid in snapshot.tasks else None
+        if found and found.lock.owner and found.lock.owner not in queue:
+            queue.append(found.lock.owner)
+
+
+def _doubt_frozen_handovers(waits: dict[int, Decoded], scene: Scene) -> None:
+    """It takes a thread that can move to hand a lock over. In a core that has none, the lock's bytes are wrong."""
+    busy = {found.lock.address for found in waits.values() if found.lock.busy and not found.lock.shared}
+    frozen = {address for address in busy if address and not scene.fact("live", 0) and scene.waking(address) is False}
+    for tid, found in waits.items() if frozen else ():
+        if found.lock.address in frozen:
+            doubt = "it seems to be changing hands, but no thread is running: it may have been overwritten"
+            waits[tid] = found._replace(lock=found.lock._replace(busy=False, doubt=doubt))
+
+
+def _set_aside_passing_waits(waits: dict[int, Decoded], snapshot: Snapshot) -> None:
+    """A healthy process waits all the time. Nobody is searched or stopped for a lock whose waiters have moved on."""
+    passing = snapshot.passing_waits(
+        {tid: found.lock.id for tid, found in waits.items() if found.lock.nature == "lock" and not found.lock.owner}
+    )
+    for tid, found in waits.items() if passing else ():
+        if found.lock.id in passing:
+            lock = found.otherwise or found.lock._replace(busy=True, lost=None, doubt=None)
+            waits[tid] = Decoded(lock, found.wait._replace(lock=lock.id))
+    for tid, found in waits.items():
+        if found.lock.lost and found.lock.details.get("overwritten"):
+            snapshot.untouchable.add(tid)  # a stop would send it back to look at the word, and on into the lock
+
+
+def _loners(tids: Iterable[int], stacks: Stacks) -> list[int]:
+    """Those of these threads whose stack is not one of a crowd."""
+    groups: dict[int, list[int]] = {}
+    for tid in tids:
+        groups.setdefault(stacks.twin(tid), []).append(tid)
+    return [tid for members in groups.values() if len(members) <= 8 for tid in members][:_DETAILED_THREADS]
+
+
+def _threads(
+    snapshot: Snapshot, waits: Waits, holds: Holds, unwound: Iterable[int], all_names: bool
+) -> dict[int, Thread]:
+    stuck = [tid for tid, found in waits.by_thread.items() if found.lock.nature == "lock"]
+    joined = [lock.owner for lock in holds.locks.values() if lock.nature == "thread" and lock.owner]
+    shown = snapshot.tasks.keys() & {
+        *unwound,
+        *holds.by_thread,
+        *(joined if stuck or len(joined) < SMALL_PROCESS else ()),
+    }
+    names = snapshot.names(snapshot.tasks if all_names else {*shown, *stuck})
+    threads = {}
+    memo: dict[int, Stack] = {}
+    for tid, task in snapshot.tasks.items():
+        found = waits.by_thread.get(tid)
+        if found and not task.syscall and found.lock.type != "spinlock" and tid not in waits.handlers:
+            found = None  # it had moved on by the time that its registers were read
+        stack: Stack = ()
+        nature = found.lock.nature if found and tid not in waits.handlers else None
+        if nature == "lock" or (nature == "thread" and stuck and tid in shown):
+            stack = holds.wait_stack(tid, memo)
+        elif tid in shown:
+            stack = holds.stacks.stack(tid)
+        held = holds.by_thread.get(tid)
+        threads[tid] = Thread(
+            tid,
+            snapshot.pid,
+            names.get(tid),
+            "idle" if task.syscall else "running",
+            found.wait if found else None,
+            tuple(held.values()) if held else (),
+            stack,
+            waits.handlers.get(tid, 0),
+            None if nature else waits.activity(task),
+            None,
+            snapshot.numbers.get(tid),
+        )
+    return threads
+
+
+def _with_condvar_mutexes(locks: dict[str, Lock]) -> dict[str, Lock]:
+    """Listed so that they get their names."""
+    addresses = (int(key, 16) for lock in locks.values() if isinstance(key := lock.details.get("mutex"), str))
+    return {**{lock_id(address): Lock(lock_id(address), address, "mutex") for address in addresses}, **locks}
+
+
+def _placed(lock: Lock, program: Program) -> Lock:
+    if lock.address is None:
+        return lock
+    module, region = program.module_at(lock.address), program.snapshot.region_at(lock.address)
+    if module:
+        return lock._replace(region=f"{module.name}+{lock.address - module.bias:#x}")
+    if region and region.path.startswith("/"):
+        return lock._replace(region="shared memory" if region.path.startswith(("/dev/zero", "/SYSV")) else region.path)
+    if region and (tid := program.snapshot.stack_owner(region)):
+        return lock._replace(region=f"stack of thread {tid}")
+    return lock._replace(region="heap" if region else None)
+
+
+def _gaps(program: Program, locks: Iterable[Lock], inspector: Inspector) -> list[str]:
+    found = []
+    if not program.libc:
+        found.append("The C library is unknown: it is neither glibc nor musl, so its locks cannot be read.")
+    unjudged = [
+        lock for lock in locks if lock.type == "futex" and lock.nature == "event" and lock.details.get("expected")
+    ]
+    if unjudged and not inspector.can_rehearse:
+        found.append(
+            f"A thread sleeps on the futex at {unjudged[0].id}, which cannot be told from a lock without rehearsal."
+        )
+    return found

@@ -1,0 +1,180 @@
+"""What each thread waits for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from gdbdl import primitives
+from gdbdl.elf.module import Module
+from gdbdl.holders.inspector import Inspector
+from gdbdl.primitives import spinlock
+from gdbdl.primitives.view import Decoded, Scene, Sleep
+from gdbdl.target.futex import parse_futex
+from gdbdl.target.program import Program
+from gdbdl.target.snapshot import Syscall, Task, interrupted_syscall
+from gdbdl.unwind.unwinder import Frame
+
+_CAN_WAIT_FOR_THREAD = ("futex", "restart_syscall", "flock", "fcntl")
+_FOR_EVER = ("pause", "rt_sigsuspend", "rt_sigtimedwait")
+_MAX_SPINNERS = 256
+_ON_DESCRIPTOR = {
+    **dict.fromkeys(("read", "readv", "pread64", "recvfrom", "recvmsg"), "from"),
+    **dict.fromkeys(("write", "writev", "pwrite64", "sendto", "sendmsg", "sendfile"), "to"),
+    **dict.fromkeys(("accept", "accept4", "connect", "ioctl", "fsync", "fdatasync"), "on"),
+}
+
+
+def scene_of(program: Program) -> Scene:
+    snapshot, arch = program.snapshot, program.arch
+
+    def in_libc(address: int) -> bool:
+        module = program.module_at(address)
+        return bool(module and module.is_libc)
+
+    def defines(address: int, name: str) -> bool:
+        module = program.module_at(address)
+        return bool(module and module.symbol(name))
+
+    def maybe_shared(address: int) -> bool:
+        region = snapshot.region_at(address)
+        if region and region.permissions:
+            return region.permissions.endswith("s")
+        return not program.module_at(address)
+
+    def waking(address: int) -> bool | None:
+        if snapshot.fact("live", 0):
+            return False  # a second look will tell
+        running = [tid for tid, task in snapshot.tasks.items() if not task.syscall]
+        if any(snapshot.known_registers(tid).get(arch.syscall_arguments[0]) == address for tid in running):
+            return True
+        # Threads are stopped one by one, so one that can run may have let go after the sleeper had left the queue.
+        return None if not all(map(_sleeps_for_ever, snapshot.tasks.values())) else False
+
+    inner = snapshot.inner_tids
+    threads = {inner.get(tid, tid): tid for tid in snapshot.tasks}
+    pid = inner.get(snapshot.pid, snapshot.pid)
+    return Scene(
+        arch,
+        snapshot.memory,
+        threads,
+        pid,
+        program.libc,
+        program.libc_symbol,
+        in_libc,
+        defines,
+        maybe_shared,
+        snapshot.fact,
+        snapshot.all_threads_seen,
+        waking,
+    )
+
+
+def _sleeps_for_ever(task: Task) -> bool:
+    futex = task.syscall and parse_futex(*task.syscall)
+    return not futex.timed if futex else bool(task.syscall and task.syscall.name in _FOR_EVER)
+
+
+class Waits:
+    def __init__(self, scene: Scene, inspector: Inspector) -> None:
+        self._program, self._snapshot = inspector.program, inspector.program.snapshot
+        self._scene, self._stacks, self._inspector = scene, inspector.stacks, inspector
+        self.by_thread: dict[int, Decoded] = {}
+        self.handlers: dict[int, int] = {}  # how many frames lie on top of the wait
+        self._by_stack: dict[int, tuple[frozenset[str], bool, bool]] = {}
+
+    def decode_all(self) -> None:
+        decoded: dict[object, Decoded | None] = {}
+        running = []
+        for tid, _, call, sp, pc in self._snapshot.tasks.values():
+            if not call:
+                running.append(tid)
+            elif call.name in _CAN_WAIT_FOR_THREAD:
+                # The fourth argument points into each thread's own stack. Only whether it is null matters.
+                key = (pc, call.arguments[:3], not call.arguments[3])
+                if key not in decoded:
+                    decoded[key] = self._decode(tid, call, sp, self._stacks.twin(tid), 0)
+                if found := decoded[key]:
+                    self.by_thread[tid] = found
+        self._find_spinners(running[:_MAX_SPINNERS])
+
+    def _find_spinners(self, running: Sequence[int]) -> None:
+        program = self._program
+        if self._snapshot.live and running and not any(map(self._may_spin, program.modules())):
+            return  # it is not worth stopping a running thread to see where it is
+        for tid in running:
+            registers = self._snapshot.registers(tid)
+            pc = registers.get(program.arch.pc, 0)
+            if program.arch.arguments and self._is_spinning(pc):
+                sleep = Sleep(tid, "", (registers[program.arch.arguments[0]],), None, functions=program.libc_names(pc))
+                if found := primitives.decode(self._scene, sleep):
+                    self.by_thread[tid] = found
+
+    def _is_spinning(self, pc: int) -> bool:
+        program = self._program
+        if not program.in_libc(pc) or spinlock.FUNCTION not in program.libc_names(pc):
+            return False
+        # glibc's loop comes last. A thread that is before it may have just been given the lock.
+        function, hint = program.function_at(pc), program.arch.spin_hint
+        if not function or program.libc != "glibc":
+            return True
+        return hint in program.memory.read_some(function.start, pc - function.start + len(hint))
+
+    @staticmethod
+    def _may_spin(module: Module) -> bool:
+        if module.is_static:
+            return module.symbol(spinlock.FUNCTION) is not None
+        return not module.is_runtime and module.imports(spinlock.FUNCTION)
+
+    def look_beneath_handler(self, tid: int) -> Decoded | None:
+        """A handler that sleeps hides the wait that it interrupted, to which the thread will return."""
+        known = self.by_thread.get(tid)
+        if (known and known.lock.nature == "lock") or not any(site.signal for site in self._stacks.stack(tid)):
+            return None
+        arch, frames = self._program.arch, self._stacks.trace(tid).frames
+        for index in (index + 1 for index, frame in enumerate(frames[:-1]) if frame.is_signal):
+            registers = frames[index].registers
+            call = interrupted_syscall(arch, registers, self._program.memory)
+            found = call and self._decode(tid, call, registers[arch.sp], tid, index)
+            if found and found.lock.nature in ("lock", "thread"):
+                self.by_thread[tid], self.handlers[tid] = found, index
+                return found
+        return None
+
+    def _decode(self, tid: int, call: Syscall, sp: int, twin: int, depth: int) -> Decoded | None:
+        futex = parse_futex(*call)
+        if not futex and call.name in ("futex", "restart_syscall"):
+            return None
+        if depth or twin not in self._by_stack:
+            context = self._context(self._stacks.trace(twin).frames[depth:])
+            context = context if depth else self._by_stack.setdefault(twin, context)
+        else:
+            context = self._by_stack[twin]
+        sleep = Sleep(tid, call.name, call.arguments, futex, sp, *context, entry=lambda: self._inspector.entry(tid))
+        return primitives.decode(self._scene, sleep)
+
+    def _context(self, frames: Sequence[Frame]) -> tuple[frozenset[str], bool, bool]:
+        """The `functions`, `named` and `hand_made` of a Sleep."""
+        functions = self._stacks.library_functions(frames)
+        module = self._program.module_at(frames[0].inside) if frames else None
+        elsewhere = bool(module and not module.is_libc and not module.is_static and module.name != "[vdso]")
+        # Without a whole walk out of libc, a missing name proves nothing.
+        walked = any(frame.is_signal or not self._program.in_libc(frame.inside) for frame in frames)
+        return functions, walked and self._has_libc_symbols, elsewhere or "syscall" in functions
+
+    @cached_property
+    def _has_libc_symbols(self) -> bool:
+        return self._program.libc_symbol("pthread_create") is not None
+
+    def activity(self, task: Task) -> str | None:
+        """What a thread that waits for no other is doing."""
+        if not task.syscall:
+            return None
+        name, arguments = task.syscall
+        if name == "restart_syscall":
+            return "a timed sleep"
+        if name not in _ON_DESCRIPTOR:
+            return name if " " in name else f"{name}()"
+        number = arguments[0] & 0xFFFFFFFF
+        target = self._snapshot.fact("descriptor", number)
+        return f"{name}() {_ON_DESCRIPTOR[name]} " + (f"{target} (fd {number})" if target else f"fd {number}")

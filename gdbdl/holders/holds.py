@@ -1,0 +1,167 @@
+"""The holds found so far, the holders of the awaited locks that record none, and what else threads hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from gdbdl import primitives
+from gdbdl.holders.claims import Claim, reconcile, settled, without_count
+from gdbdl.holders.inspector import Inspector
+from gdbdl.holders.search import Search
+from gdbdl.machine.calls import LOCK_TYPES
+from gdbdl.model import Certainty, Evidence, Hold, Lock, Stack, lock_id
+from gdbdl.primitives.view import FORK_CURE, Decoded, Scene
+
+if TYPE_CHECKING:
+    from gdbdl.holders.recorded import Recorded
+
+_MAX_LEAKS = 4
+
+
+class Holds:
+    def __init__(
+        self, scene: Scene, inspector: Inspector, waits: dict[int, Decoded], recorded: Recorded | None
+    ) -> None:
+        """`waits` is corrected in place where a futex turns out not to be a lock."""
+        self.scene, self._inspector, self.stacks = scene, inspector, inspector.stacks
+        self._snapshot, self.waits, self.recorded = inspector.program.snapshot, waits, recorded
+        self.tids = dict.fromkeys(scene.threads.values()).keys()
+        self.search = Search(inspector, waits, list(self.tids))
+        self._confirm_futex_locks()
+        self.awaited: dict[str, Decoded] = {}
+        for decoded in waits.values():
+            # Of two readings of one lock, made a moment apart, the settled one says more.
+            if decoded.lock.id not in self.awaited or self.awaited[decoded.lock.id].lock.busy:
+                self.awaited[decoded.lock.id] = decoded
+        self.locks = {key: decoded.lock for key, decoded in self.awaited.items()}
+        self.by_thread: dict[int, dict[str, Hold]] = {}
+        self.crowded: set[str] = set()
+
+    def _confirm_futex_locks(self) -> None:
+        """A bare futex is a lock if its waiter, once woken, claims the word. Twins need only one trial."""
+        is_lock: dict[int, bool] = {}
+        for tid, decoded in self.waits.items():
+            if decoded.otherwise:
+                twin = self.stacks.twin(tid)
+                if twin not in is_lock:
+                    is_lock[twin] = self.search.claims_word(tid)
+                if not is_lock[twin]:
+                    self.search.watched.pop(decoded.lock.address or 0, None)
+                    wait = decoded.wait._replace(lock=decoded.otherwise.id, mode="write", behind_writer=False)
+                    self.waits[tid] = Decoded(decoded.otherwise, wait)
+
+    def _ownerless(self) -> list[Decoded]:
+        """The awaited locks whose holders have to be searched for."""
+        return [
+            self.awaited[lock.id]
+            for lock in self.locks.values()
+            if lock.id in self.awaited
+            and lock.nature == "lock"
+            and lock.holds
+            and not (lock.owner or lock.busy or lock.lost or lock.doubt)
+        ]
+
+    def add(self, lock: Lock, claim: Claim, certainty: Certainty = "proven", rivals: Sequence[Claim] = ()) -> None:
+        stack, uncounted = self.stacks.sites(claim.path), without_count(claim, rivals)
+        hold = Hold(lock.id, lock.mode, claim.evidence, claim.depth, certainty, stack, uncounted)
+        self.by_thread.setdefault(claim.tid, {})[lock.id] = hold
+        self.locks.setdefault(lock.id, lock)
+
+    def find(self) -> None:
+        """The holders of the locks that record none."""
+        wanted = self._ownerless()
+        self._inspector.types = frozenset(decoded.taken_by for decoded in wanted)
+        self._inspector.inside_libc = any(d.held_inside for d in wanted) and "word" in self._inspector.types
+        given = {decoded.lock.id: self._from_ledger(decoded.lock) for decoded in wanted} if self.recorded else {}
+        wanted = self._ownerless()
+        open_ = [decoded for decoded in wanted if not settled(decoded.lock.holds, given.get(decoded.lock.id, []))]
+        claims = {**given, **(self.search.run(open_, given) if open_ else {})}
+        read = [decoded.lock for decoded in wanted if decoded.lock.mode == "read"]
+        self.crowded = self._snapshot.crowded({lock.id: (lock.address, lock.telling) for lock in read if lock.address})
+        if self.crowded and not self.recorded:
+            claims.update(self.search.among_stuck([self.awaited[key] for key in sorted(self.crowded)], given))
+        for decoded in wanted:
+            self._settle(decoded, claims[decoded.lock.id])
+        self._inspector.types, self._inspector.inside_libc = LOCK_TYPES, False
+
+    def _cannot_hold(self, tid: int, decoded: Decoded) -> bool:
+        """Whether a thread with no claim on a lock is sure not to have it."""
+        own, lock_set = self.waits.get(tid), self.search.lock_sets.get(tid)
+        if not self.stacks.trace(tid).complete or any(site.signal for site in self.stacks.stack(tid)):
+            return False
+        if decoded.held_inside:  # held only while the function that takes it is running
+            return bool(own and own.lock.id == decoded.lock.id)
+        if decoded.taken_by in ("guard", "once"):
+            return bool(lock_set and lock_set.complete)
+        return len(self.tids) == 1 and self.search.examined(tid)  # any other may have been leaked
+
+    def stands_still(self, lock: Lock) -> bool:
+        """The details of a lock that has changed hands since it was read are out of date before they are found."""
+        return not lock.busy and not (lock.address and self._snapshot.has_changed(lock.address, lock.telling))
+
+    def _from_ledger(self, lock: Lock) -> list[Claim]:
+        assert self.recorded
+        living, gone = self.recorded.claims(lock)
+        if gone and settled(lock.holds, living + gone):
+            self.locks[lock.id] = lock._replace(
+                lost=f"thread {gone[0].tid} exited, or was left behind by fork, while it held it for reading",
+                cure="Release the lock on every way out of the function that takes it.",
+                leaks=tuple(self.stacks.sites(claim.path) for claim in gone[:_MAX_LEAKS]),
+            )
+        return living
+
+    def _settle(self, decoded: Decoded, claims: list[Claim]) -> None:
+        lock = decoded.lock
+        if lock.id in self.crowded:
+            for claim in claims:
+                self.add(lock, claim, "possible", claims)  # until `set_counts_aside` grades it
+            return
+        for claim, certainty in reconcile(lock.holds, claims):
+            self.add(lock, claim, certainty, claims)
+        if settled(lock.holds, claims):
+            return
+        leaks = {
+            leak.path[:1]: leak.path
+            for lock_set in self.search.lock_sets.values()
+            for leak in lock_set.leaks
+            if (leak.type, leak.mode) == (decoded.taken_by, lock.mode) and leak.address in (None, lock.address)
+        }
+        lock = lock._replace(leaks=tuple(map(self.stacks.sites, list(leaks.values())[:_MAX_LEAKS])))
+        # Candidates that can still move explain the count only if no stuck thread could hold it in their place.
+        stuck = (tid for tid, found in self.waits.items() if found.lock.nature == "lock")
+        if claims and (unseen := [tid for tid in stuck if not self.search.examined(tid)]):
+            lock = lock._replace(doubt=f"the code of thread {unseen[0]}, which is stuck, could not all be followed")
+        if not claims and not leaks and not lock.shared and self.scene.fact("forked", 0):
+            lock = lock._replace(details={**lock.details, "forked": True})
+            if self.scene.all_threads_seen and all(self._cannot_hold(tid, decoded) for tid in self.tids):
+                lost = "no thread of this process holds it, so its holder stayed behind in the parent at fork"
+                lock = lock._replace(lost=lost, cure=lock.cure if decoded.held_inside else FORK_CURE)
+        self.locks[lock.id] = lock
+
+    def add_others(self, tids: Iterable[int]) -> None:
+        """The locks that these threads hold and nobody waits for, each checked against its own state."""
+        for tid in tids:
+            source: Evidence = "ledger" if self.recorded else "code"
+            opens = self.recorded.held_by(tid) if self.recorded else self.search.look_back(tid).open
+            for found in opens:
+                if not found.address or lock_id(found.address) in self.awaited:
+                    continue
+                lock = primitives.peek(self.scene, found.address, found.type)
+                if lock and lock.owner == tid:
+                    self.add(lock, Claim(tid, "certain", ("owner", source), lock.holds, found.path))
+                elif lock and lock.mode == found.mode == "read" and found.grade != "possible":
+                    claim = Claim(tid, found.grade, (source,), found.depth, found.path)
+                    self.add(lock, claim, "proven" if found.grade == "certain" else "probable")
+
+    def wait_stack(self, tid: int, memo: dict[int, Stack]) -> Stack:
+        """A waiter's stack, with the frames that tail calls left out between the user's code and the library."""
+        twin = self.stacks.twin(tid)
+        if twin not in memo:
+            self.stacks.whole_trace(twin)
+            stack = self.stacks.stack(twin)
+            first = next((index for index, site in enumerate(stack) if site.own), 0)
+            is_plain = not stack or self._inspector.calls_library(self.stacks.trace(twin).frames[first])
+            missing = () if is_plain else self.search.look_back(twin, window=1).tail_calls
+            memo[twin] = (*stack[:first], *self.stacks.sites(missing), *stack[first:])
+        return memo[twin]

@@ -1,0 +1,1 @@
+"""Machine code: lifting, symbolic execution, function summaries and emulation. It knows no verdict."""

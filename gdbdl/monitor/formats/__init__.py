@@ -1,0 +1,1 @@
+"""Readers of what the monitor's C writes."""

@@ -1,0 +1,1 @@
+"""glibc's locks and events."""

@@ -1,0 +1,24 @@
+"""sem_t, and so CPython's threading.Lock before 3.13 (glibc: nptl/sem_waitcommon.c)."""
+
+from __future__ import annotations
+
+from gdbdl.primitives.view import MAX_TID, Decoded, Scene, Sleep, new_lock, waiting
+from gdbdl.target.futex import WAIT_BITSET
+
+CURE = "Hold no lock in sem_wait() that the posting thread needs, and take semaphores that act as locks in one order."
+
+
+def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
+    futex = sleep.futex
+    assert futex
+    words = scene.memory.unpack("<4I", futex.address)
+    if not words or (futex.command != WAIT_BITSET and not sleep.inside("sem_")):
+        return None
+    # Without 64-bit atomics, the word's low bit says that there are waiters.
+    narrow = scene.arch.word == 4
+    value, waiters = (words[0] >> 1, words[3]) if narrow else words[:2]
+    if futex.value != narrow or not 0 < waiters <= MAX_TID:
+        return None
+    details = {"value": value, "waiters": waiters}
+    lock = new_lock(futex.address, "semaphore", nature="event", shared=not futex.private, details=details, cure=CURE)
+    return waiting(lock, sleep)

@@ -1,0 +1,1 @@
+"""Waits that the kernel keeps the books of."""

@@ -1,0 +1,1 @@
+"""The locks of libraries and language runtimes."""

@@ -1,0 +1,1 @@
+"""The client of the GDB that gives source lines and names."""

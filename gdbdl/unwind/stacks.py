@@ -1,0 +1,75 @@
+"""The threads' stacks, each unwound only when it is asked for, and identical ones once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from gdbdl.model import Site, Stack
+from gdbdl.target.program import Program
+from gdbdl.target.snapshot import Registers
+from gdbdl.unwind.unwinder import Backtrace, Frame, Unwinder
+
+
+class Stacks:
+    def __init__(self, program: Program, from_code: Callable[[Frame], Registers | None]) -> None:
+        self._program, self._snapshot = program, program.snapshot
+        self._unwinder = Unwinder(program, from_code)
+        self.traces: dict[int, Backtrace] = {}
+        self._used: dict[int, int] = {}  # how many registers each was unwound from
+        self._twins: dict[int, int] = {}
+        self._sites: dict[int, Site] = {}
+        self._stacks: dict[int, Stack] = {}
+
+    def trace(self, tid: int, exact: bool = False, insist: bool = False) -> Backtrace:
+        """`exact` asks for every register, which may stop a live thread for an instant."""
+        if tid in self.traces and not exact:
+            return self.traces[tid]
+        registers = self._snapshot.registers(tid, insist) if exact else self._snapshot.known_registers(tid)
+        if len(registers) != self._used.get(tid):
+            self._used[tid] = len(registers)
+            self.traces[tid] = self._unwinder.unwind(tid, registers)
+            self._stacks.pop(tid, None)
+        return self.traces[tid]
+
+    def whole_trace(self, tid: int) -> Backtrace:
+        """For a thread that matters: stop it only if its stack cannot be walked otherwise."""
+        return self.trace(tid, exact=not self.trace(tid).complete)
+
+    def twin(self, tid: int) -> int:
+        """The thread that stands for all those with these frames."""
+        if tid not in self._twins:
+            task = self._snapshot.tasks[tid]
+            found = self._unwinder.twin(task.sp, task.pc)
+            if found is None:
+                self.trace(tid)
+            self._twins[tid] = found or tid
+        return self._twins[tid]
+
+    def sites(self, pcs: Iterable[int]) -> Stack:
+        return tuple(self._sites.get(pc) or self._sites.setdefault(pc, self._program.site(pc)) for pc in pcs)
+
+    def stack(self, tid: int) -> Stack:
+        tid = tid if tid in self.traces else self.twin(tid)
+        if tid not in self._stacks:
+            frames = self.trace(tid).frames
+            stack = list(self.sites(frame.inside for frame in frames))
+            for index in (index for index, frame in enumerate(frames) if frame.is_signal):
+                stack[index] = stack[index]._replace(function=None, own=False, signal=self._signal(tid, index))
+            self._stacks[tid] = tuple(stack)
+        return self._stacks[tid]
+
+    def _signal(self, tid: int, index: int) -> str:
+        from gdbdl.unwind.signals import signal_name
+
+        delivery, *beneath = self.traces[tid].frames[index : index + 4]
+        raised = any("raise" in self._program.libc_names(frame.inside) for frame in beneath)
+        return signal_name(self._snapshot, tid, delivery, next(iter(beneath), None), raised)
+
+    def library_functions(self, frames: Iterable[Frame]) -> frozenset[str]:
+        """The names in the run of library frames that these begin with."""
+        names: frozenset[str] = frozenset()
+        for frame in frames:
+            if frame.is_signal or not self._program.in_libc(frame.inside):
+                break
+            names |= self._program.libc_names(frame.inside)
+        return names

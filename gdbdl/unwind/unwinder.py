@@ -1,0 +1,207 @@
+"""Walk a thread's stack from whichever registers are known.
+
+GDB could do this, but it has to stop a thread first and pays for each one. This needs only sp and pc, which /proc
+gives away, and unwinds a thousand identical stacks once.
+"""
+
+from __future__ import annotations
+
+import re
+import struct
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gdbdl.elf import cfi
+from gdbdl.target.program import Program
+from gdbdl.target.snapshot import Registers
+
+MAX_DEPTH = 1024
+_MAX_PATTERNS = 32  # kept for each innermost pc
+_MAX_PATTERN_SPAN = 64 * 1024
+ADDRESS_BITS = (1 << 48) - 1  # aarch64 signs return addresses in the bits above
+# push rbp; mov rbp, rsp; more pushes; sub rsp, N. All unoptimised x86-64 code starts like this.
+_PROLOGUE = re.compile(
+    rb"(?:\xf3\x0f\x1e\xfa)?\x55\x48\x89\xe5((?:\x41[\x54-\x57]|[\x50\x53])*)(?:\x48\x83\xec(.)|\x48\x81\xec(....))?",
+    re.DOTALL,
+)
+
+
+class Frame(NamedTuple):
+    pc: int
+    registers: Registers  # those that are known
+    interrupted: bool = False  # pc is the next instruction to run, not a return address
+    cfa: int | None = None  # the caller's sp; None if the walk ended here
+    is_signal: bool = False  # the kernel's frame between a handler and what it interrupted
+
+    @property
+    def inside(self) -> int:
+        """An address within the instruction that the frame is at."""
+        return self.pc if self.interrupted or self.is_signal else self.pc - 1
+
+
+class Backtrace(NamedTuple):
+    frames: tuple[Frame, ...]
+    complete: bool  # it reaches the start of the thread
+    slots: tuple[int | None, ...] = ()  # where each frame's return address is
+
+
+class _Step(NamedTuple):
+    caller: Registers | None  # None at the outermost frame
+    slot: int | None = None  # where the return address was
+    is_signal: bool = False
+    frame_pointer: int | None = None  # the callee's, if it had to be worked out
+
+
+class _Pattern(NamedTuple):
+    """Return addresses at fixed offsets from sp. A stack that shows the same ones has the same frames."""
+
+    layout: struct.Struct
+    values: tuple[int, ...]
+    tid: int
+
+
+class Unwinder:
+    def __init__(self, program: Program, from_code: Callable[[Frame], Registers | None]) -> None:
+        """`from_code` finds the caller of a frame that has no unwind table."""
+        self._program, self._from_code = program, from_code
+        self._arch, self._memory = program.arch, program.snapshot.memory
+        self._rows: dict[int, cfi.Row | None] = {}
+        self._patterns: dict[int, list[_Pattern]] = {}
+
+    def twin(self, sp: int, pc: int) -> int | None:
+        """A thread that has been unwound already and has the same frames."""
+        for layout, values, tid in self._patterns.get(pc, ()):
+            data = self._memory.read(sp, layout.size)
+            if data and layout.unpack(data) == values:
+                return tid
+        return None
+
+    def unwind(self, tid: int, registers: Registers) -> Backtrace:
+        arch = self._arch
+        if arch.pc not in registers or arch.sp not in registers:
+            return Backtrace((), False)
+        frames: list[Frame] = []
+        slots: list[int | None] = []
+        frame = Frame(registers[arch.pc], registers, interrupted=True)
+        while len(frames) < MAX_DEPTH:
+            step = self._step(frame)
+            if step and step.frame_pointer:
+                frame = frame._replace(registers={**frame.registers, arch.fp: step.frame_pointer})
+            if not step or not step.caller:
+                if step:
+                    self._remember(tid, registers, slots)
+                return Backtrace((*frames, frame), step is not None, tuple(slots))
+            sp = step.caller[arch.sp]
+            frames.append(frame._replace(cfa=sp, is_signal=step.is_signal))
+            slots.append(step.slot)
+            # The stack only grows one way, except where a handler ran on a stack of its own.
+            stalled = sp < frame.registers[arch.sp] + (not frame.interrupted)
+            frame = Frame(step.caller[arch.pc], step.caller, interrupted=step.is_signal)
+            if not step.is_signal and (stalled or not self._is_code(frame.pc)):
+                break
+        return Backtrace(tuple(frames), False, tuple(slots))
+
+    def _is_code(self, pc: int) -> bool:
+        module = self._program.module_at(pc)
+        if module:
+            return module.is_code(pc)
+        region = self._program.snapshot.region_at(pc)
+        return bool(region and "x" in region.permissions)
+
+    def _remember(self, tid: int, registers: Registers, slots: list[int | None]) -> None:
+        sp, word = registers[self._arch.sp], self._arch.word
+        layout, at = "<", sp
+        for slot in slots:
+            if slot is None or not at <= slot < sp + _MAX_PATTERN_SPAN:
+                return
+            layout += f"{slot - at}x{'Q' if word == 8 else 'I'}"
+            at = slot + word
+        patterns = self._patterns.setdefault(registers[self._arch.pc], [])
+        values = self._memory.unpack(layout, sp)
+        if values and len(patterns) < _MAX_PATTERNS:
+            patterns.append(_Pattern(struct.Struct(layout), values, tid))
+
+    def _step(self, frame: Frame) -> _Step | None:
+        arch = self._arch
+        if self._program.memory.read(frame.pc, len(arch.sigreturn)) == arch.sigreturn:
+            saved = self._memory.pointers(frame.registers[arch.sp] + arch.sigcontext, len(arch.sigcontext_registers))
+            if len(saved) < len(arch.sigcontext_registers):
+                return None
+            return _Step({**self._thread_pointer(frame), **dict(zip(arch.sigcontext_registers, saved))}, is_signal=True)
+        function = self._program.function_at(frame.inside)
+        if not function:
+            caller = self._from_code(frame) or self._out_of_monitor(frame)
+            return _Step({**self._thread_pointer(frame), **caller}) if caller else None
+        if frame.inside not in self._rows:
+            self._rows[frame.inside] = cfi.row_at(function, frame.inside)
+        row = self._rows[frame.inside]
+        if not row:
+            return None
+        if arch.fp not in frame.registers and isinstance(row.cfa, tuple) and self._name(row.cfa[0]) == arch.fp:
+            pointer = self._frame_pointer(function, frame)
+            step = pointer and self._apply(row, function.cie, {**frame.registers, arch.fp: pointer})
+            return step._replace(frame_pointer=pointer) if step else None
+        return self._apply(row, function.cie, frame.registers)
+
+    def _out_of_monitor(self, frame: Frame) -> Registers | None:
+        """An upgrade may have replaced the library that a core was made with. Its lock functions keep a frame."""
+        arch, module = self._arch, self._program.module_at(frame.inside)
+        pointer = frame.registers.get(arch.fp, 0)
+        if not (module and module.is_monitor) or arch.link or not 0 <= pointer - frame.registers[arch.sp] < 1024:
+            return None
+        saved = self._memory.pointers(pointer, 2)
+        return {arch.fp: saved[0], arch.pc: saved[1], arch.sp: pointer + 2 * arch.word} if len(saved) == 2 else None
+
+    def _thread_pointer(self, frame: Frame) -> Registers:
+        name = self._arch.thread_pointer
+        return {name: frame.registers[name]} if name in frame.registers else {}
+
+    def _name(self, column: int) -> str:
+        return self._arch.dwarf[column] if column < len(self._arch.dwarf) else ""
+
+    def _frame_pointer(self, function: cfi.Fde, frame: Frame) -> int | None:
+        """Work out a frame pointer that no callee has saved, from the size of the frame."""
+        match = _PROLOGUE.match(self._program.memory.read_some(function.start, 32))
+        if not match:
+            return None
+        pushes = len(match[1].replace(b"\x41", b""))
+        pointer = frame.registers[self._arch.sp] + 8 * pushes + int.from_bytes(match[2] or match[3] or b"", "little")
+        return pointer if self._is_code(self._memory.pointer(pointer + 8) or 0) else None
+
+    def _apply(self, row: cfi.Row, cie: cfi.Cie, registers: Registers) -> _Step | None:
+        arch, load = self._arch, self._memory.pointer
+
+        def register(column: int) -> int | None:
+            return registers.get(self._name(column))
+
+        if row.rules.get(cie.return_column, ("", 0))[0] == "undefined":
+            return _Step(None)
+        if isinstance(row.cfa, bytes):
+            cfa = cfi.evaluate(row.cfa, [], register, load)
+        else:
+            base = register(row.cfa[0])
+            cfa = None if base is None else base + row.cfa[1]
+        if cfa is None:
+            return None
+
+        kept = (*arch.callee_saved, arch.thread_pointer)
+        caller = {name: registers[name] for name in kept if name in registers}
+        pc, slot = registers.get(arch.link or ""), None
+        for column, (how, operand) in row.rules.items():
+            if isinstance(operand, bytes):
+                value = cfi.evaluate(operand, [cfa], register, load)
+            else:
+                value = register(operand) if how == "register" else None if how == "undefined" else cfa + operand
+            place = value if how.startswith("at") else None
+            value = value if place is None else load(place)
+            if column == cie.return_column:
+                pc, slot = value, place
+            elif value is None:
+                caller.pop(self._name(column), None)
+            else:
+                caller[self._name(column)] = value
+        if not pc:
+            return None if pc is None else _Step(None)
+        caller[arch.pc] = pc & ADDRESS_BITS if arch.link else pc
+        caller.setdefault(arch.sp, cfa)
+        return _Step(caller, None if cie.is_signal_frame else slot, cie.is_signal_frame)
