@@ -55,7 +55,7 @@ class Lock(NamedTuple):
     name: str | None = None
     region: str | None = None
     # Who can end a wait. lock: its holders. thread: its exit. event: anyone. token: anyone, but it is used as a lock.
-    nature: Literal["lock", "thread", "event", "token"] = "lock"
+    category: Literal["lock", "thread", "event", "token"] = "lock"
     mode: Mode = "write"  # in which it is held
     holds: int = 0  # how many holds its own state counts
     owner: int | None = None  # the TID that it records
@@ -65,7 +65,7 @@ class Lock(NamedTuple):
     doubt: str | None = None  # why its state cannot be told
     shared: bool = False  # with other processes
     details: Mapping[str, Detail] = {}
-    telling: int = 0xFFFFFFFF  # the bits, from its address on, that change when it changes hands
+    state_mask: int = 0xFFFFFFFF  # the bits, from its address on, that change when it changes hands
     cure: str | None = None  # the usual one, for a hang through this primitive
     leaks: tuple[Stack, ...] = ()  # acquisitions in functions that can return with it held
 

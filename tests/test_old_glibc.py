@@ -7,7 +7,7 @@ import pytest
 from gdbdl import primitives
 from gdbdl.arch import I386, X86_64
 from gdbdl.memory import PAGE, Memory
-from gdbdl.primitives.view import Scene, Sleep
+from gdbdl.primitives.view import BlockedCall, ProcessView
 from gdbdl.target.futex import parse_futex
 
 LOCK, MUTEX, WAIT_PRIVATE = 0x601040, 0x601100, 0x80
@@ -20,9 +20,9 @@ def decode(arch, objects, offset, value, *functions):
         page[address % PAGE : address % PAGE + len(data)] = data
     memory = Memory(lambda base, _: bytes(page) if base == LOCK & -PAGE else None, arch.word)
     arguments = (LOCK + offset, WAIT_PRIVATE, value, 0)
-    sleep = Sleep(101, "futex", arguments, parse_futex("futex", arguments), functions=frozenset(functions))
+    sleep = BlockedCall(101, "futex", arguments, parse_futex("futex", arguments), functions=frozenset(functions))
     sleep = sleep._replace(named=bool(functions))
-    return primitives.decode(Scene(arch, memory, {tid: tid for tid in (100, 101, 102)}, 100), sleep)
+    return primitives.decode(ProcessView(arch, memory, {tid: tid for tid in (100, 101, 102)}, 100), sleep)
 
 
 def rwlock(arch, wakeups, readers=0, readers_queued=0, writers_queued=0, writer=0, flags=0):
@@ -66,7 +66,7 @@ def test_a_condition_variable_records_its_mutex(arch, sequence):
     )
     mutex = struct.pack("<5i", 0, 0, 0, *((1, 0) if arch.word == 8 else (0, 1)))  # free, with one user
     lock = decode(arch, {LOCK: condvar, MUTEX: mutex}, 4, sequence, "pthread_cond_wait").lock
-    assert (lock.type, lock.nature, lock.address, lock.details["mutex"]) == ("condvar", "event", LOCK, hex(MUTEX))
+    assert (lock.type, lock.category, lock.address, lock.details["mutex"]) == ("condvar", "event", LOCK, hex(MUTEX))
 
 
 @BOTH

@@ -23,7 +23,7 @@ def hung(*args, **popen):
     def both_wait():
         report = examined(process.pid).report
         waits = [thread.waits for thread in report.threads.values() if thread.name in ("left", "right")]
-        return all(wait and report.locks[wait.lock].nature == "lock" for wait in waits)
+        return all(wait and report.locks[wait.lock].category == "lock" for wait in waits)
 
     with running(TRAFFIC, *args, **popen) as process:
         wait_for(both_wait, "the hang")

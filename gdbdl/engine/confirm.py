@@ -64,8 +64,8 @@ class _Live:
         for thread in threads:
             own = self._examinations[thread.pid].report  # a shared lock has another address in each process
             wait = own.threads[thread.tid].waits
-            if thread.waits and wait and (lock := own.locks[wait.lock]).address and lock.telling:
-                found[thread.waits.lock] = Bits(self.snapshots[thread.pid], lock.address or 0, lock.telling)
+            if thread.waits and wait and (lock := own.locks[wait.lock]).address and lock.state_mask:
+                found[thread.waits.lock] = Bits(self.snapshots[thread.pid], lock.address or 0, lock.state_mask)
         return found
 
 
@@ -101,7 +101,7 @@ def _grounds(report: Report) -> _Grounds:
         strict.update(holder.tid for holder in mlag.holders.get(key, ())[:_WAITERS_CHECKED])
     threads = {*strict, *(tid for cycle in rings for tid in cycle.threads)}
     if report.all_asleep or any(
-        report.locks[key].nature in ("event", "token") for c in report.cycles for key in c.locks
+        report.locks[key].category in ("event", "token") for c in report.cycles for key in c.locks
     ):
         threads = strict = set(report.threads)
     if strict:

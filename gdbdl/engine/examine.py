@@ -6,14 +6,14 @@ import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
-from gdbdl.engine.waits import Waits, scene_of
+from gdbdl.engine.waits import Waits, view_of
 from gdbdl.holders.crowds import set_counts_aside
 from gdbdl.holders.holds import Holds
 from gdbdl.holders.inspector import Inspector
 from gdbdl.holders.owners import add_owners, place_owners
 from gdbdl.holders.releasers import add_releasers
 from gdbdl.model import Lock, Process, Report, Stack, Thread, lock_id
-from gdbdl.primitives.view import Decoded, Scene
+from gdbdl.primitives.view import Decoded, ProcessView
 from gdbdl.target.core import CoreSnapshot
 from gdbdl.target.program import FileOptions, Program
 from gdbdl.target.snapshot import Snapshot
@@ -49,18 +49,18 @@ def open_program(snapshot: Snapshot, settings: Settings) -> Program:
 
 def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) -> Examination:
     """`wanted` are threads to look at closely even if nothing in this process waits for them."""
-    snapshot, inspector, scene = program.snapshot, Inspector(program, patient=settings.everything), scene_of(program)
+    snapshot, inspector, view = program.snapshot, Inspector(program, patient=settings.everything), view_of(program)
     wanted = list(snapshot.tasks) if settings.everything else [tid for tid in wanted if tid in snapshot.tasks]
     unwound = snapshot.tasks if len(snapshot.tasks) <= SMALL_PROCESS else wanted
 
-    waits = Waits(scene, inspector)
+    waits = Waits(view, inspector)
     waits.decode_all()
     _uncover_hidden_waits(waits, unwound, snapshot)
-    _doubt_frozen_handovers(waits.by_thread, scene)
+    _doubt_frozen_handovers(waits.by_thread, view)
     _set_aside_passing_waits(waits.by_thread, snapshot)
 
     notes: list[str] = []
-    holds = Holds(scene, inspector, waits.by_thread, _ledger(program, scene, notes) if settings.ledger else None)
+    holds = Holds(view, inspector, waits.by_thread, _ledger(program, view, notes) if settings.ledger else None)
     holds.find()
     add_owners(holds)
     add_releasers(holds, wanted)
@@ -82,19 +82,19 @@ def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) ->
     return Examination(set_counts_aside(report, holds.crowded), program, inspector.stacks)
 
 
-def _ledger(program: Program, scene: Scene, notes: list[str]) -> Recorded | None:
+def _ledger(program: Program, view: ProcessView, notes: list[str]) -> Recorded | None:
     if not next(program.modules("libgdbdl"), None):
         return None
     from gdbdl.holders.recorded import find_ledger
 
-    return find_ledger(program, scene, notes)
+    return find_ledger(program, view, notes)
 
 
 def _add_details(holds: Holds, inspector: Inspector, wanted: list[int]) -> None:
     """Where the owned locks were taken, and what else the threads concerned hold."""
     inspector.turn_to_details(_LINES_SECONDS)
     place_owners(holds)
-    lasting = {key for key, lock in holds.locks.items() if lock.nature == "lock" and holds.stands_still(lock)}
+    lasting = {key for key, lock in holds.locks.items() if lock.category == "lock" and holds.stands_still(lock)}
     holders = [tid for tid, held in holds.by_thread.items() if not lasting.isdisjoint(held)]
     for tid in holders if inspector.patient else (*holders, *wanted):
         holds.stacks.whole_trace(tid)
@@ -113,10 +113,10 @@ def _uncover_hidden_waits(waits: Waits, tids: Iterable[int], snapshot: Snapshot)
             queue.append(found.lock.owner)
 
 
-def _doubt_frozen_handovers(waits: dict[int, Decoded], scene: Scene) -> None:
+def _doubt_frozen_handovers(waits: dict[int, Decoded], view: ProcessView) -> None:
     """It takes a thread that can move to hand a lock over. In a core that has none, the lock's bytes are wrong."""
     busy = {found.lock.address for found in waits.values() if found.lock.busy and not found.lock.shared}
-    frozen = {address for address in busy if address and not scene.fact("live", 0) and scene.waking(address) is False}
+    frozen = {address for address in busy if address and not view.fact("live", 0) and view.waking(address) is False}
     for tid, found in waits.items() if frozen else ():
         if found.lock.address in frozen:
             doubt = "it seems to be changing hands, but no thread is running: it may have been overwritten"
@@ -126,7 +126,7 @@ def _doubt_frozen_handovers(waits: dict[int, Decoded], scene: Scene) -> None:
 def _set_aside_passing_waits(waits: dict[int, Decoded], snapshot: Snapshot) -> None:
     """A healthy process waits all the time. Nobody is searched or stopped for a lock whose waiters have moved on."""
     passing = snapshot.passing_waits(
-        {tid: found.lock.id for tid, found in waits.items() if found.lock.nature == "lock" and not found.lock.owner}
+        {tid: found.lock.id for tid, found in waits.items() if found.lock.category == "lock" and not found.lock.owner}
     )
     for tid, found in waits.items() if passing else ():
         if found.lock.id in passing:
@@ -141,15 +141,15 @@ def _loners(tids: Iterable[int], stacks: Stacks) -> list[int]:
     """Those of these threads whose stack is not one of a crowd."""
     groups: dict[int, list[int]] = {}
     for tid in tids:
-        groups.setdefault(stacks.twin(tid), []).append(tid)
+        groups.setdefault(stacks.representative(tid), []).append(tid)
     return [tid for members in groups.values() if len(members) <= 8 for tid in members][:_DETAILED_THREADS]
 
 
 def _threads(
     snapshot: Snapshot, waits: Waits, holds: Holds, unwound: Iterable[int], all_names: bool
 ) -> dict[int, Thread]:
-    stuck = [tid for tid, found in waits.by_thread.items() if found.lock.nature == "lock"]
-    joined = [lock.owner for lock in holds.locks.values() if lock.nature == "thread" and lock.owner]
+    stuck = [tid for tid, found in waits.by_thread.items() if found.lock.category == "lock"]
+    joined = [lock.owner for lock in holds.locks.values() if lock.category == "thread" and lock.owner]
     shown = snapshot.tasks.keys() & {
         *unwound,
         *holds.by_thread,
@@ -163,8 +163,8 @@ def _threads(
         if found and not task.syscall and found.lock.type != "spinlock" and tid not in waits.handlers:
             found = None  # it had moved on by the time that its registers were read
         stack: Stack = ()
-        nature = found.lock.nature if found and tid not in waits.handlers else None
-        if nature == "lock" or (nature == "thread" and stuck and tid in shown):
+        category = found.lock.category if found and tid not in waits.handlers else None
+        if category == "lock" or (category == "thread" and stuck and tid in shown):
             stack = holds.wait_stack(tid, memo)
         elif tid in shown:
             stack = holds.stacks.stack(tid)
@@ -178,7 +178,7 @@ def _threads(
             tuple(held.values()) if held else (),
             stack,
             waits.handlers.get(tid, 0),
-            None if nature else waits.activity(task),
+            None if category else waits.activity(task),
             None,
             snapshot.numbers.get(tid),
         )
@@ -209,7 +209,7 @@ def _gaps(program: Program, locks: Iterable[Lock], inspector: Inspector) -> list
     if not program.libc:
         found.append("The C library is unknown: it is neither glibc nor musl, so its locks cannot be read.")
     unjudged = [
-        lock for lock in locks if lock.type == "futex" and lock.nature == "event" and lock.details.get("expected")
+        lock for lock in locks if lock.type == "futex" and lock.category == "event" and lock.details.get("expected")
     ]
     if unjudged and not inspector.can_rehearse:
         found.append(

@@ -14,7 +14,7 @@ from gdbdl.engine.forecast_symbols import RecordedSymbols
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Process
 from gdbdl.monitor.formats.record import Record, read_record
-from gdbdl.orders.scenario import Casting, Forecast, Scenario
+from gdbdl.orders.scenario import Forecast, Scenario, ScenarioBuilder
 from gdbdl.orders.search import predict
 from gdbdl.orders.suppressions import sift
 
@@ -58,9 +58,9 @@ class _Findings:
             self._notes.append(f"{label}: there are too many dropped cycles to list them all.")
 
         names = self._symbols.names(record, [*outcome.predictions.values(), *outcome.dropped.values()])
-        casting = Casting(process, record.threads, outcome.lines, names, self._symbols.built)
+        builder = ScenarioBuilder(process, record.threads, outcome.lines, names, self._symbols.built)
         for known, found in ((self._predictions, outcome.predictions), (self._dropped, outcome.dropped)):
-            known.update({lines: casting.scenario(each) for lines, each in found.items() if lines not in known})
+            known.update({lines: builder.scenario(each) for lines, each in found.items() if lines not in known})
 
     def forecast(self, options: argparse.Namespace) -> Forecast:
         ranked = sorted(self._predictions.values(), key=lambda scenario: len(scenario.parts))

@@ -90,7 +90,7 @@ def _connect(lock: Lock, threads: dict[int, Thread], locks: dict[str, Lock]) -> 
         members = [thread for thread in members if thread.tid == lock.owner]
     # A file lock belongs to no thread. It is sure to stay only if no other thread or process could release it.
     certain = len(members) == 1 and lock.details.get("sharers", 1) == 1
-    stuck = [thread for thread in members if thread.waits and locks[thread.waits.lock].nature == "lock"]
+    stuck = [thread for thread in members if thread.waits and locks[thread.waits.lock].category == "lock"]
     for thread in stuck or members[:1]:
         locks[lock.id] = lock._replace(doubt=None)
         if all(hold.lock != lock.id for hold in thread.holds):

@@ -9,7 +9,7 @@ from gdbdl import primitives
 from gdbdl.elf.module import Module
 from gdbdl.holders.inspector import Inspector
 from gdbdl.primitives import spinlock
-from gdbdl.primitives.view import Decoded, Scene, Sleep
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.target.futex import parse_futex
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Syscall, Task, interrupted_syscall
@@ -25,7 +25,7 @@ _ON_DESCRIPTOR = {
 }
 
 
-def scene_of(program: Program) -> Scene:
+def view_of(program: Program) -> ProcessView:
     snapshot, arch = program.snapshot, program.arch
 
     def in_libc(address: int) -> bool:
@@ -54,7 +54,7 @@ def scene_of(program: Program) -> Scene:
     inner = snapshot.inner_tids
     threads = {inner.get(tid, tid): tid for tid in snapshot.tasks}
     pid = inner.get(snapshot.pid, snapshot.pid)
-    return Scene(
+    return ProcessView(
         arch,
         snapshot.memory,
         threads,
@@ -76,9 +76,9 @@ def _sleeps_for_ever(task: Task) -> bool:
 
 
 class Waits:
-    def __init__(self, scene: Scene, inspector: Inspector) -> None:
+    def __init__(self, view: ProcessView, inspector: Inspector) -> None:
         self._program, self._snapshot = inspector.program, inspector.program.snapshot
-        self._scene, self._stacks, self._inspector = scene, inspector.stacks, inspector
+        self._view, self._stacks, self._inspector = view, inspector.stacks, inspector
         self.by_thread: dict[int, Decoded] = {}
         self.handlers: dict[int, int] = {}  # how many frames lie on top of the wait
         self._by_stack: dict[int, tuple[frozenset[str], bool, bool]] = {}
@@ -93,7 +93,7 @@ class Waits:
                 # The fourth argument points into each thread's own stack. Only whether it is null matters.
                 key = (pc, call.arguments[:3], not call.arguments[3])
                 if key not in decoded:
-                    decoded[key] = self._decode(tid, call, sp, self._stacks.twin(tid), 0)
+                    decoded[key] = self._decode(tid, call, sp, self._stacks.representative(tid), 0)
                 if found := decoded[key]:
                     self.by_thread[tid] = found
         self._find_spinners(running[:_MAX_SPINNERS])
@@ -106,8 +106,10 @@ class Waits:
             registers = self._snapshot.registers(tid)
             pc = registers.get(program.arch.pc, 0)
             if program.arch.arguments and self._is_spinning(pc):
-                sleep = Sleep(tid, "", (registers[program.arch.arguments[0]],), None, functions=program.libc_names(pc))
-                if found := primitives.decode(self._scene, sleep):
+                sleep = BlockedCall(
+                    tid, "", (registers[program.arch.arguments[0]],), None, functions=program.libc_names(pc)
+                )
+                if found := primitives.decode(self._view, sleep):
                     self.by_thread[tid] = found
 
     def _is_spinning(self, pc: int) -> bool:
@@ -129,32 +131,34 @@ class Waits:
     def look_beneath_handler(self, tid: int) -> Decoded | None:
         """A handler that sleeps hides the wait that it interrupted, to which the thread will return."""
         known = self.by_thread.get(tid)
-        if (known and known.lock.nature == "lock") or not any(site.signal for site in self._stacks.stack(tid)):
+        if (known and known.lock.category == "lock") or not any(site.signal for site in self._stacks.stack(tid)):
             return None
         arch, frames = self._program.arch, self._stacks.trace(tid).frames
         for index in (index + 1 for index, frame in enumerate(frames[:-1]) if frame.is_signal):
             registers = frames[index].registers
             call = interrupted_syscall(arch, registers, self._program.memory)
             found = call and self._decode(tid, call, registers[arch.sp], tid, index)
-            if found and found.lock.nature in ("lock", "thread"):
+            if found and found.lock.category in ("lock", "thread"):
                 self.by_thread[tid], self.handlers[tid] = found, index
                 return found
         return None
 
-    def _decode(self, tid: int, call: Syscall, sp: int, twin: int, depth: int) -> Decoded | None:
+    def _decode(self, tid: int, call: Syscall, sp: int, representative: int, depth: int) -> Decoded | None:
         futex = parse_futex(*call)
         if not futex and call.name in ("futex", "restart_syscall"):
             return None
-        if depth or twin not in self._by_stack:
-            context = self._context(self._stacks.trace(twin).frames[depth:])
-            context = context if depth else self._by_stack.setdefault(twin, context)
+        if depth or representative not in self._by_stack:
+            context = self._context(self._stacks.trace(representative).frames[depth:])
+            context = context if depth else self._by_stack.setdefault(representative, context)
         else:
-            context = self._by_stack[twin]
-        sleep = Sleep(tid, call.name, call.arguments, futex, sp, *context, entry=lambda: self._inspector.entry(tid))
-        return primitives.decode(self._scene, sleep)
+            context = self._by_stack[representative]
+        sleep = BlockedCall(
+            tid, call.name, call.arguments, futex, sp, *context, entry=lambda: self._inspector.entry(tid)
+        )
+        return primitives.decode(self._view, sleep)
 
     def _context(self, frames: Sequence[Frame]) -> tuple[frozenset[str], bool, bool]:
-        """The `functions`, `named` and `hand_made` of a Sleep."""
+        """The `functions`, `named` and `hand_made` of a BlockedCall."""
         functions = self._stacks.library_functions(frames)
         module = self._program.module_at(frames[0].inside) if frames else None
         elsewhere = bool(module and not module.is_libc and not module.is_static and module.name != "[vdso]")

@@ -45,7 +45,7 @@ class Mlag:
 
     def _find_blockers(self, request: Request) -> list[Blocker]:
         lock = self.report.locks[request.lock]
-        if lock.nature == "thread":
+        if lock.category == "thread":
             return [Blocker(lock.owner, None)] if lock.owner in self.report.threads and lock.owner else []
         if request.behind_writer:
             return [Blocker(t.tid, None) for t in self.waiters[lock.id] if t.waits and t.waits.next_writer][:1]
@@ -73,13 +73,13 @@ class Mlag:
 
     def stuck_behind(self, locks: Iterable[str]) -> list[int]:
         """The threads that cannot move until one of these locks is released, nearest first."""
-        joins = {lock.owner: lock.id for lock in self.report.locks.values() if lock.nature == "thread"}
+        joins = {lock.owner: lock.id for lock in self.report.locks.values() if lock.category == "thread"}
         queue = list(dict.fromkeys(locks))
         seen, found = set(queue), []
         for lock in queue:
             for thread in self.waiters.get(lock, ()):
                 found.append(thread.tid)
-                held = [hold.lock for hold in thread.holds if self.report.locks[hold.lock].nature == "lock"]
+                held = [hold.lock for hold in thread.holds if self.report.locks[hold.lock].category == "lock"]
                 fresh = [other for other in (*held, joins.get(thread.tid)) if other and other not in seen]
                 seen.update(fresh)
                 queue += fresh

@@ -51,26 +51,26 @@ def _sleeps_for_good(report: Report, thread: Thread) -> bool:
     if not wait or (wait.timed and not wait.retries) or thread.handler:
         return False
     lock = report.locks[wait.lock]
-    return not lock.busy and not (lock.shared and lock.nature != "lock")
+    return not lock.busy and not (lock.shared and lock.category != "lock")
 
 
 def _with_state(report: Report, thread: Thread, deadlocked: set[int]) -> Thread:
     if not thread.waits:
         return thread
     lock = report.locks[thread.waits.lock]
-    state: State = "orphaned" if lock.lost else "blocked" if lock.nature == "lock" else "idle"
+    state: State = "orphaned" if lock.lost else "blocked" if lock.category == "lock" else "idle"
     state = "deadlocked" if thread.tid in deadlocked else state
     return thread if state == thread.state else thread._replace(state=state)
 
 
 def _has_unknown_holder(mlag: Mlag, lock: Lock) -> bool:
-    if lock.nature != "lock" or lock.busy or lock.crowded or lock.lost:
+    if lock.category != "lock" or lock.busy or lock.crowded or lock.lost:
         return False
     return bool(lock.doubt) or sum(h.hold.depth for h in mlag.holders.get(lock.id, ()) if h.hold) < lock.holds
 
 
 def _edge_doubt(lock: Lock, blocker: Blocker, asleep: bool) -> Doubt | None:
-    if lock.nature in ("token", "event"):
+    if lock.category in ("token", "event"):
         # With every thread asleep, nobody is left to do it in this one's place.
         settled = asleep and blocker.hold and blocker.hold.certainty != "possible"
         return None if settled else Doubt("anyone", blocker.tid, lock.id)
@@ -87,7 +87,7 @@ def _build(mlag: Mlag, asleep: bool, proven_only: bool) -> Graph:
     report, graph = mlag.report, Graph()
     for lock_id, waiters in mlag.waiters.items():
         lock = report.locks[lock_id]
-        if lock.busy or not (lock_id in mlag.holders or lock.nature == "thread" or lock.mode == "read"):
+        if lock.busy or not (lock_id in mlag.holders or lock.category == "thread" or lock.mode == "read"):
             continue
         for thread in waiters:
             request = mlag.request(thread.tid)
@@ -123,10 +123,10 @@ def _cycle(mlag: Mlag, ring: Sequence[Node], asleep: bool, proven_only: bool) ->
     tids = tids[first:] + tids[:first]
     requests = [request for request in map(mlag.request, tids) if request]
     locks = [mlag.report.locks[request.lock] for request in requests]
-    natures = {lock.nature for lock in locks}
-    if "event" in natures and "lock" not in natures:
+    categories = {lock.category for lock in locks}
+    if "event" in categories and "lock" not in categories:
         return None  # threads that wake each other in turn are how a healthy pipeline looks when it is idle
-    if natures == {"token"} and len(tids) == 1 and not asleep:
+    if categories == {"token"} and len(tids) == 1 and not asleep:
         return None
     doubts = [_wait_doubt(mlag.report.threads[tid]) for tid in tids]
     for lock, request, holder in zip(locks, requests, [*tids[1:], tids[0]]):

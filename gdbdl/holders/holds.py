@@ -11,7 +11,7 @@ from gdbdl.holders.inspector import Inspector
 from gdbdl.holders.search import Search
 from gdbdl.machine.calls import LOCK_TYPES
 from gdbdl.model import Certainty, Evidence, Hold, Lock, Stack, lock_id
-from gdbdl.primitives.view import FORK_CURE, Decoded, Scene
+from gdbdl.primitives.view import FORK_CURE, Decoded, ProcessView
 
 if TYPE_CHECKING:
     from gdbdl.holders.recorded import Recorded
@@ -21,12 +21,12 @@ _MAX_LEAKS = 4
 
 class Holds:
     def __init__(
-        self, scene: Scene, inspector: Inspector, waits: dict[int, Decoded], recorded: Recorded | None
+        self, view: ProcessView, inspector: Inspector, waits: dict[int, Decoded], recorded: Recorded | None
     ) -> None:
         """`waits` is corrected in place where a futex turns out not to be a lock."""
-        self.scene, self._inspector, self.stacks = scene, inspector, inspector.stacks
+        self.view, self._inspector, self.stacks = view, inspector, inspector.stacks
         self._snapshot, self.waits, self.recorded = inspector.program.snapshot, waits, recorded
-        self.tids = dict.fromkeys(scene.threads.values()).keys()
+        self.tids = dict.fromkeys(view.threads.values()).keys()
         self.search = Search(inspector, waits, list(self.tids))
         self._confirm_futex_locks()
         self.awaited: dict[str, Decoded] = {}
@@ -39,14 +39,14 @@ class Holds:
         self.crowded: set[str] = set()
 
     def _confirm_futex_locks(self) -> None:
-        """A bare futex is a lock if its waiter, once woken, claims the word. Twins need only one trial."""
+        """A bare futex is a lock if its waiter, once woken, claims the word. One trial serves a whole group."""
         is_lock: dict[int, bool] = {}
         for tid, decoded in self.waits.items():
             if decoded.otherwise:
-                twin = self.stacks.twin(tid)
-                if twin not in is_lock:
-                    is_lock[twin] = self.search.claims_word(tid)
-                if not is_lock[twin]:
+                representative = self.stacks.representative(tid)
+                if representative not in is_lock:
+                    is_lock[representative] = self.search.claims_word(tid)
+                if not is_lock[representative]:
                     self.search.watched.pop(decoded.lock.address or 0, None)
                     wait = decoded.wait._replace(lock=decoded.otherwise.id, mode="write", behind_writer=False)
                     self.waits[tid] = Decoded(decoded.otherwise, wait)
@@ -57,7 +57,7 @@ class Holds:
             self.awaited[lock.id]
             for lock in self.locks.values()
             if lock.id in self.awaited
-            and lock.nature == "lock"
+            and lock.category == "lock"
             and lock.holds
             and not (lock.owner or lock.busy or lock.lost or lock.doubt)
         ]
@@ -78,7 +78,9 @@ class Holds:
         open_ = [decoded for decoded in wanted if not settled(decoded.lock.holds, given.get(decoded.lock.id, []))]
         claims = {**given, **(self.search.run(open_, given) if open_ else {})}
         read = [decoded.lock for decoded in wanted if decoded.lock.mode == "read"]
-        self.crowded = self._snapshot.crowded({lock.id: (lock.address, lock.telling) for lock in read if lock.address})
+        self.crowded = self._snapshot.crowded(
+            {lock.id: (lock.address, lock.state_mask) for lock in read if lock.address}
+        )
         if self.crowded and not self.recorded:
             claims.update(self.search.among_stuck([self.awaited[key] for key in sorted(self.crowded)], given))
         for decoded in wanted:
@@ -98,7 +100,7 @@ class Holds:
 
     def stands_still(self, lock: Lock) -> bool:
         """The details of a lock that has changed hands since it was read are out of date before they are found."""
-        return not lock.busy and not (lock.address and self._snapshot.has_changed(lock.address, lock.telling))
+        return not lock.busy and not (lock.address and self._snapshot.has_changed(lock.address, lock.state_mask))
 
     def _from_ledger(self, lock: Lock) -> list[Claim]:
         assert self.recorded
@@ -129,12 +131,12 @@ class Holds:
         }
         lock = lock._replace(leaks=tuple(map(self.stacks.sites, list(leaks.values())[:_MAX_LEAKS])))
         # Candidates that can still move explain the count only if no stuck thread could hold it in their place.
-        stuck = (tid for tid, found in self.waits.items() if found.lock.nature == "lock")
+        stuck = (tid for tid, found in self.waits.items() if found.lock.category == "lock")
         if claims and (unseen := [tid for tid in stuck if not self.search.examined(tid)]):
             lock = lock._replace(doubt=f"the code of thread {unseen[0]}, which is stuck, could not all be followed")
-        if not claims and not leaks and not lock.shared and self.scene.fact("forked", 0):
+        if not claims and not leaks and not lock.shared and self.view.fact("forked", 0):
             lock = lock._replace(details={**lock.details, "forked": True})
-            if self.scene.all_threads_seen and all(self._cannot_hold(tid, decoded) for tid in self.tids):
+            if self.view.all_threads_seen and all(self._cannot_hold(tid, decoded) for tid in self.tids):
                 lost = "no thread of this process holds it, so its holder stayed behind in the parent at fork"
                 lock = lock._replace(lost=lost, cure=lock.cure if decoded.held_inside else FORK_CURE)
         self.locks[lock.id] = lock
@@ -147,7 +149,7 @@ class Holds:
             for found in opens:
                 if not found.address or lock_id(found.address) in self.awaited:
                     continue
-                lock = primitives.peek(self.scene, found.address, found.type)
+                lock = primitives.peek(self.view, found.address, found.type)
                 if lock and lock.owner == tid:
                     self.add(lock, Claim(tid, "certain", ("owner", source), lock.holds, found.path))
                 elif lock and lock.mode == found.mode == "read" and found.grade != "possible":
@@ -156,12 +158,12 @@ class Holds:
 
     def wait_stack(self, tid: int, memo: dict[int, Stack]) -> Stack:
         """A waiter's stack, with the frames that tail calls left out between the user's code and the library."""
-        twin = self.stacks.twin(tid)
-        if twin not in memo:
-            self.stacks.whole_trace(twin)
-            stack = self.stacks.stack(twin)
+        representative = self.stacks.representative(tid)
+        if representative not in memo:
+            self.stacks.whole_trace(representative)
+            stack = self.stacks.stack(representative)
             first = next((index for index, site in enumerate(stack) if site.own), 0)
-            is_plain = not stack or self._inspector.calls_library(self.stacks.trace(twin).frames[first])
-            missing = () if is_plain else self.search.look_back(twin, window=1).tail_calls
-            memo[twin] = (*stack[:first], *self.stacks.sites(missing), *stack[first:])
-        return memo[twin]
+            is_plain = not stack or self._inspector.calls_library(self.stacks.trace(representative).frames[first])
+            missing = () if is_plain else self.search.look_back(representative, window=1).tail_calls
+            memo[representative] = (*stack[:first], *self.stacks.sites(missing), *stack[first:])
+        return memo[representative]

@@ -17,7 +17,7 @@ from gdbdl.unwind.unwinder import MAX_DEPTH, Backtrace, Frame
 
 if TYPE_CHECKING:
     from gdbdl.machine.code import Callee, Code
-    from gdbdl.machine.summaries import Profiles
+    from gdbdl.machine.summaries import Summaries
 
 # Steps bound each thread. This bounds a process that has many different ones, and counts processor time so that a
 # busy machine gives the same answer.
@@ -34,7 +34,7 @@ class Inspector:
         self.types = calls.LOCK_TYPES  # of the locks to look for. The fewer, the less code has to be followed.
         self.inside_libc = False
         self._lock_sets: dict[int, tuple[object, int, LockSet]] = {}
-        self._profiles: Profiles | None = None
+        self._summaries: Summaries | None = None
         self.can_rehearse = True
         self._seconds = BUDGET_SECONDS
         self._deadline: float | None = None  # set when it is first needed
@@ -86,16 +86,16 @@ class Inspector:
         if not self.code:
             return LockSet()
         from gdbdl.machine.locksets import lock_set
-        from gdbdl.machine.summaries import Profiles
+        from gdbdl.machine.summaries import Summaries
 
         asked = (id(trace), awaited, self.inside_libc, self.types)
         was_asked, had_window, found = self._lock_sets.get(tid, (None, 0, LockSet()))
         if (was_asked == asked and (had_window >= window or found.complete)) or self.exhausted:
             return found
-        self._profiles = self._profiles or Profiles(self.code)
-        if self._profiles.types != self.types:
-            self._profiles.focus_on(self.types)
-        fresh = lock_set(self._profiles, trace, awaited, self.deadline, self.inside_libc, window)
+        self._summaries = self._summaries or Summaries(self.code)
+        if self._summaries.types != self.types:
+            self._summaries.focus_on(self.types)
+        fresh = lock_set(self._summaries, trace, awaited, self.deadline, self.inside_libc, window)
         if was_asked and self.exhausted:
             return found
         self._lock_sets[tid] = asked, window, fresh

@@ -17,7 +17,7 @@ _UNKNOWN: _Acquisition = ((), ())
 
 
 def _owned(holds: Holds) -> list[Decoded]:
-    return [d for d in holds.awaited.values() if d.lock.nature == "lock" and d.lock.owner and not d.lock.doubt]
+    return [d for d in holds.awaited.values() if d.lock.category == "lock" and d.lock.owner and not d.lock.doubt]
 
 
 def add_owners(holds: Holds) -> None:
@@ -40,7 +40,7 @@ def _handed_to(holds: Holds, lock: Lock) -> int | None:
     is_checked = lock.kind != "normal" or lock.details.get("robust") or lock.details.get("priority")
     if lock.type != "mutex" or is_checked or not (lock.lost or lock.owner in waiters):
         return None
-    others = dict.fromkeys(holds.stacks.twin(tid) for tid in holds.tids if tid not in waiters)
+    others = dict.fromkeys(holds.stacks.representative(tid) for tid in holds.tids if tid not in waiters)
     for tid in list(others)[:_MAX_HANDOVER_THREADS]:
         rehearsal = holds.search.look_forward(tid, exact=False)
         if rehearsal and Release(lock.address or 0, "mutex", sure=True) in rehearsal.releases:
@@ -68,7 +68,7 @@ def _place(holds: Holds, decoded: Decoded, window: int) -> bool:
 
 
 def _with_loss_explained(holds: Holds, decoded: Decoded) -> Lock:
-    lock, main = decoded.lock, holds.scene.threads.get(holds.scene.pid)
+    lock, main = decoded.lock, holds.view.threads.get(holds.view.pid)
     if holds.recorded:
         gone = holds.recorded.claims(lock)[1]
         lock = lock._replace(leaks=tuple(holds.stacks.sites(claim.path) for claim in gone[:1]))

@@ -11,17 +11,17 @@ from gdbdl.machine.results import Open
 from gdbdl.memory import Memory
 from gdbdl.model import Lock
 from gdbdl.monitor.formats.ledger import MAGIC, Entry, Ledger, ThreadLedger, read_ledger
-from gdbdl.primitives.view import Scene
+from gdbdl.primitives.view import ProcessView
 from gdbdl.target.program import Program
 
 _MAX_DATA = 64 << 10
 
 
 class Recorded:
-    def __init__(self, ledger: Ledger, scene: Scene) -> None:
+    def __init__(self, ledger: Ledger, view: ProcessView) -> None:
         self._ledger = ledger
-        self._outer = scene.threads
-        self._inner: Mapping[int, int] = {outer: inner for inner, outer in scene.threads.items()}
+        self._outer = view.threads
+        self._inner: Mapping[int, int] = {outer: inner for inner, outer in view.threads.items()}
         self.overflowed: set[int] = set()
 
     def _opens(self, record: ThreadLedger) -> list[Open]:
@@ -55,12 +55,12 @@ def _open(entry: Entry, doubtful: bool) -> Open:
     return Open(entry.address, entry.type, entry.mode, "possible" if doubtful else "certain", entry.depth, path)
 
 
-def find_ledger(program: Program, scene: Scene, notes: list[str]) -> Recorded | None:
+def find_ledger(program: Program, view: ProcessView, notes: list[str]) -> Recorded | None:
     for module in program.modules(r"libgdbdl"):
-        root = _find_root(module, scene.memory)
-        ledger = read_ledger(scene.memory.read, root) if root else None
-        if ledger and ledger.pid == scene.pid:
-            return Recorded(ledger, scene)
+        root = _find_root(module, view.memory)
+        ledger = read_ledger(view.memory.read, root) if root else None
+        if ledger and ledger.pid == view.pid:
+            return Recorded(ledger, view)
         notes.append("The monitor is loaded, but its ledger cannot be read, so holders are worked out without it.")
     return None
 

@@ -10,7 +10,7 @@ from gdbdl.holders.inspector import WHOLE_STACK, Inspector
 from gdbdl.machine.results import LockSet, Rehearsal
 from gdbdl.primitives.view import Decoded
 
-_TWINS_REHEARSED = 16  # of a group whose code shows no such lock; if none of these holds one, nor do the rest
+_ALIKE_REHEARSED = 16  # of a group whose code shows no such lock; if none of these holds one, nor do the rest
 _GROUPS_FOR_HANDOVER = 32
 
 
@@ -20,19 +20,19 @@ class Search:
         self.watched = {d.lock.address: d.watch for d in waits.values() if d.watch and d.lock.address}
         self.lock_sets: dict[int, LockSet] = {}
         self.rehearsals: dict[int, Rehearsal | None] = {}
-        self._cleared: set[int] = set()  # by a twin's lock set
+        self._cleared: set[int] = set()  # by their representative's lock set
 
     def awaited(self, tid: int) -> int | None:
         """The lock that a thread will hold when its wait ends."""
         found = self._waits.get(tid)
         if found and found.lock.type == "condvar" and isinstance(mutex := found.lock.details.get("mutex"), str):
             return int(mutex, 16)
-        keeps = found and found.lock.nature == "lock" and found.taken_by not in ("guard", "once")
+        keeps = found and found.lock.category == "lock" and found.taken_by not in ("guard", "once")
         return found.lock.address if found and keeps else None
 
     def look_back(self, tid: int, exact: bool = False, insist: bool = False, window: int = WHOLE_STACK) -> LockSet:
         found = self._waits.get(tid)
-        awaited = found.lock.address if found and found.lock.nature == "lock" else None
+        awaited = found.lock.address if found and found.lock.category == "lock" else None
         self.lock_sets[tid] = self._inspector.lock_set(tid, self._stacks.trace(tid, exact, insist), awaited, window)
         return self.lock_sets[tid]
 
@@ -99,15 +99,17 @@ class Search:
 
     def _may_be_stuck(self, tid: int) -> bool:
         lock = self._waits[tid].lock if tid in self._waits else None
-        return bool(lock and lock.nature != "event" and not lock.busy and (not lock.owner or lock.owner in self._waits))
+        return bool(
+            lock and lock.category != "event" and not lock.busy and (not lock.owner or lock.owner in self._waits)
+        )
 
     def _groups(self) -> list[list[int]]:
         """Threads with the same frames. Those that could be on a cycle come first."""
         groups: dict[int, list[int]] = {}
         for tid in sorted(
-            self._tids, key=lambda tid: tid not in self._waits or self._waits[tid].lock.nature == "event"
+            self._tids, key=lambda tid: tid not in self._waits or self._waits[tid].lock.category == "event"
         ):
-            groups.setdefault(self._stacks.twin(tid), []).append(tid)
+            groups.setdefault(self._stacks.representative(tid), []).append(tid)
         return list(groups.values())
 
     def _is_beyond_doubt(self, wanted: Sequence[Decoded], given: Mapping[str, list[Claim]]) -> bool:
@@ -138,8 +140,8 @@ class Search:
             for members in (members for members in groups if turn < len(members)):
                 if self._inspector.exhausted:
                     return
-                fruitful = any((r := self.rehearsals.get(tid)) and r.releases for tid in members[:_TWINS_REHEARSED])
-                if turn < _TWINS_REHEARSED or fruitful:
+                fruitful = any((r := self.rehearsals.get(tid)) and r.releases for tid in members[:_ALIKE_REHEARSED])
+                if turn < _ALIKE_REHEARSED or fruitful:
                     yield members[turn]
 
     def _claims(self, wanted: Sequence[Decoded], given: Mapping[str, list[Claim]]) -> dict[str, list[Claim]]:
@@ -160,8 +162,8 @@ class Search:
 
     def inside(self, tid: int, decoded: Decoded, skip_wait: bool = False) -> tuple[int, ...]:
         """The call, other than a wait for such a lock, in which a thread is inside a function that holds it."""
-        twin, wait = self._stacks.twin(tid), self._waits.get(tid)
-        frames, stack = self._stacks.trace(twin).frames, self._stacks.stack(twin)
+        representative, wait = self._stacks.representative(tid), self._waits.get(tid)
+        frames, stack = self._stacks.trace(representative).frames, self._stacks.stack(representative)
         # Each run of library frames ends in the user's frame that called it.
         for end in (index for index in range(1, len(stack)) if stack[index].own and not stack[index - 1].own):
             start = max((index + 1 for index in range(end) if stack[index].own or stack[index].signal), default=0)

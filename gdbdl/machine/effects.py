@@ -5,16 +5,16 @@ from __future__ import annotations
 from gdbdl.machine import calls, ir
 from gdbdl.machine.code import Callee
 from gdbdl.machine.state import Acquisition, State, symbol
-from gdbdl.machine.summaries import Profiles
+from gdbdl.machine.summaries import Summaries
 from gdbdl.machine.terms import Term, Value, combine
 
 Path = tuple[int, ...]  # a call and its callers, innermost first
 
 
 class Effects:
-    def __init__(self, profiles: Profiles, stack: range) -> None:
-        self._types, self._code, self._stack = profiles.types, profiles.code, stack
-        self._arch = arch = profiles.code.program.arch
+    def __init__(self, summaries: Summaries, stack: range) -> None:
+        self._types, self._code, self._stack = summaries.types, summaries.code, stack
+        self._arch = arch = summaries.code.program.arch
         self._kept = (*arch.callee_saved, arch.sp, arch.thread_pointer)
         self.released: list[Acquisition] = []
         self.strays = 0  # releases of locks that were not seen being taken
@@ -75,7 +75,7 @@ class Effects:
 
     def step_blindly(self, state: State, place: int) -> State:
         self.blind = True
-        state.shaken |= frozenset(state.held)
+        state.unverified |= frozenset(state.held)
         return self.step_over(state, place)
 
     def step_over(self, state: State, place: int) -> State:

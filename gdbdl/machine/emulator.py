@@ -14,7 +14,7 @@ from typing import Any
 
 from gdbdl.machine import calls
 from gdbdl.machine.code import Callee, Code
-from gdbdl.machine.libc_models import SCRATCH, SCRATCH_SIZE, Fault, StandIns, runs_for_real
+from gdbdl.machine.libc_models import SCRATCH, SCRATCH_SIZE, Fault, LibcModels, runs_for_real
 from gdbdl.machine.results import Rehearsal, Release
 from gdbdl.memory import PAGE
 from gdbdl.primitives.view import Watch
@@ -39,10 +39,10 @@ def rehearse(
 
     Raises ImportError without Unicorn.
     """
-    return _Stage(code, frames, awaited, watched, deadline).play(2 * _CLAIM_BLOCKS if brief else _THREAD_BLOCKS)
+    return Emulator(code, frames, awaited, watched, deadline).play(2 * _CLAIM_BLOCKS if brief else _THREAD_BLOCKS)
 
 
-class _Stage:
+class Emulator:
     def __init__(
         self, code: Code, frames: Sequence[Frame], awaited: int | None, watched: Mapping[int, Watch], deadline: float
     ) -> None:
@@ -67,7 +67,7 @@ class _Stage:
             cpu.hook_add(unicorn.UC_HOOK_INSN, self._on_syscall, None, 1, 0, self._constants.UC_X86_INS_SYSCALL)
         for address in watched:
             cpu.hook_add(unicorn.UC_HOOK_MEM_WRITE, self._on_store, None, address, address + 3)
-        self._stand_ins = StandIns(self._read, self._write)
+        self._libc = LibcModels(self._read, self._write)
         self._pages: set[int] = set()
         self._callees: dict[int, Callee | None] = {}
         self._taken: Counter[int] = Counter()
@@ -209,7 +209,7 @@ class _Stage:
             self._write(arguments[0], b"\2")  # pthread_once: done. The initialiser returns straight to the caller.
             self._once_returns.append(back)
             return arguments[1]
-        if (effect and effect.action == "sleep") or self._stand_ins.sleeps(callee.name):
+        if (effect and effect.action == "sleep") or self._libc.sleeps(callee.name):
             self._sleeps[back] += 1
             if self._sleeps[back] > _MAX_REPEATED_SLEEPS:
                 raise Fault
@@ -217,7 +217,7 @@ class _Stage:
             self._apply(effect, arguments[0])
         elif callee.name == "syscall":
             self._futex(*arguments[:3])
-        self._set(arch.result, effect.success if effect else self._stand_ins.call(callee.name, arguments))
+        self._set(arch.result, effect.success if effect else self._libc.call(callee.name, arguments))
         self._set(arch.sp, sp + (0 if arch.link else arch.word))
         return back
 

@@ -24,7 +24,7 @@ def open_locks(state: State, load: Load) -> list[Open]:
     for taken in state.held:
         address = _address(taken.address, state, load)
         if taken.status == "held":
-            grade: Grade = "likely" if taken in state.shaken else "certain"
+            grade: Grade = "likely" if taken in state.unverified else "certain"
             found.append(Open(address, taken.type, taken.mode, grade, 1, taken.path))
         elif taken.status == "released":
             same = [i for i, other in enumerate(found) if address is not None and other.address == address]

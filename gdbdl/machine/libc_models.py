@@ -27,7 +27,7 @@ def runs_for_real(name: str) -> bool:
     return name.lstrip("_") in _RUN_FOR_REAL
 
 
-class StandIns:
+class LibcModels:
     def __init__(self, read: Callable[[int, int], bytes], write: Callable[[int, bytes], None]) -> None:
         self._read, self._write = read, write
         self._free = SCRATCH + 4 * 4096  # the first pages stand for thread-local storage that is not known

@@ -15,7 +15,7 @@ from gdbdl.machine.grading import agree, open_locks
 from gdbdl.machine.paths import FRAME_STEPS, Arrival, Explorer, Goal
 from gdbdl.machine.results import LockSet, Open
 from gdbdl.machine.state import Acquisition, State, merge
-from gdbdl.machine.summaries import Profiles
+from gdbdl.machine.summaries import Summaries
 from gdbdl.machine.terms import Term, Value, evaluate, learn, weight
 from gdbdl.model import Mode
 from gdbdl.unwind.unwinder import Backtrace, Frame
@@ -33,13 +33,13 @@ class _Candidate(NamedTuple):
 
 
 def lock_set(
-    profiles: Profiles, trace: Backtrace, awaited: int | None, deadline: float, inside_libc: bool, window: int
+    summaries: Summaries, trace: Backtrace, awaited: int | None, deadline: float, inside_libc: bool, window: int
 ) -> LockSet:
     """`awaited` is the object that the thread sleeps on. `inside_libc` follows the C library's frames as well.
 
     Only the innermost frames are walked: as many as have `window` followed ones among them.
     """
-    code = profiles.code
+    code = summaries.code
     frames = trace.frames
     followed = [not frame.is_signal and (inside_libc or not code.is_library(frame)) for frame in frames]
     end = next(iter([index for index, is_followed in enumerate(followed) if is_followed][window:]), len(frames))
@@ -52,7 +52,7 @@ def lock_set(
 
     def walk(starter: int | None) -> LockSet:
         innermost = followed.index(True)
-        walker = _Walk(profiles, frames, deadline, inside_libc)
+        walker = _Walk(summaries, frames, deadline, inside_libc)
         for index in reversed(range(innermost, len(frames))):
             if followed[index] and index in middle:
                 walker.lose(index, matters=True)
@@ -72,13 +72,13 @@ def lock_set(
 
 
 class _Walk:
-    def __init__(self, profiles: Profiles, frames: Sequence[Frame], deadline: float, inside_libc: bool) -> None:
-        code = profiles.code
+    def __init__(self, summaries: Summaries, frames: Sequence[Frame], deadline: float, inside_libc: bool) -> None:
+        code = summaries.code
         self._code, self._arch, self._frames = code, code.program.arch, frames
         pointers = [frame.registers[self._arch.sp] for frame in frames]
         stack = range(min(pointers) - _BELOW_SP, max(pointers) + 4096)
-        self._profiles, self._deadline, self._load = profiles, deadline, code.program.memory.integer
-        self._explorer = Explorer(profiles, stack, deadline, inside_libc)
+        self._summaries, self._deadline, self._load = summaries, deadline, code.program.memory.integer
+        self._explorer = Explorer(summaries, stack, deadline, inside_libc)
         self._candidates = [_Candidate(Arrival(State(), None, ()), 0, 0)]
         self._callers: tuple[int, ...] = ()
         self._tail_calls: tuple[int, ...] = ()
@@ -110,16 +110,16 @@ class _Walk:
         """Step over a frame that could have taken or released anything."""
         self._lost = self._lost or matters
         for candidate in self._candidates:
-            candidate.arrival.state.shaken |= frozenset(candidate.arrival.state.held)
+            candidate.arrival.state.unverified |= frozenset(candidate.arrival.state.held)
         self.past(index)
 
     def through(self, index: int, keep_locks: bool, may_skip: bool) -> None:
-        frame, profiles, explorer = self._frames[index], self._profiles, self._explorer
+        frame, summaries, explorer = self._frames[index], self._summaries, self._explorer
         if may_skip and self._code.std_lock_at(frame.inside):  # it waits only while it holds none of them
             self.past(index)
             return
-        if may_skip and frame.inside in profiles.uneventful:
-            explorer.effects.blind, explorer.partial = True, explorer.partial or profiles.uneventful[frame.inside]
+        if may_skip and frame.inside in summaries.uneventful:
+            explorer.effects.blind, explorer.partial = True, explorer.partial or summaries.uneventful[frame.inside]
             self.past(index)
             return
         start, strays, before = (
@@ -128,13 +128,13 @@ class _Walk:
             {c.arrival.state.held for c in self._candidates},
         )
         self._arrived = set()
-        is_hopeless = frame.inside in profiles.out_of_reach or time.process_time() > self._deadline
+        is_hopeless = frame.inside in summaries.out_of_reach or time.process_time() > self._deadline
         found = [] if is_hopeless else self._reach(frame)
         if explorer.steps - start > _COSTLY_STEPS and time.process_time() < self._deadline:
             if not found:
-                profiles.out_of_reach.add(frame.inside)
+                summaries.out_of_reach.add(frame.inside)
             elif strays == explorer.effects.strays and self._arrived <= before:
-                profiles.uneventful[frame.inside] = explorer.partial
+                summaries.uneventful[frame.inside] = explorer.partial
         if not found:
             self.lose(index, keep_locks and not self._code.program.in_libc(frame.inside) and bool(frame.cfa))
             return
@@ -157,10 +157,10 @@ class _Walk:
             explorer.effects.blind = True
             for state in states:
                 state.registers = {arch.sp: state.registers[arch.sp]}
-                state.shaken |= frozenset(state.held)
+                state.unverified |= frozenset(state.held)
         # Exceptions are left out of account, unless only one of them can have brought the thread here.
         for throws in (False, True) if function.lsda else (False,):
-            leading, start = self._profiles.flow(entry, throws).leading_to(frame.inside), explorer.steps
+            leading, start = self._summaries.flow(entry, throws).leading_to(frame.inside), explorer.steps
             if leading is None and function.end - function.start > _HUGE:
                 return []
             goal = Goal(frame.inside, leading, throws=throws)

@@ -17,7 +17,7 @@ from gdbdl.machine import calls, ir
 from gdbdl.machine.code import Callee, Instruction
 from gdbdl.machine.effects import Effects, Path
 from gdbdl.machine.state import Acquisition, State, merge
-from gdbdl.machine.summaries import Profiles
+from gdbdl.machine.summaries import Summaries
 from gdbdl.machine.terms import Known, Value, combine, evaluate
 
 FRAME_STEPS = 12_000  # instructions for one frame of the stack, its callees included
@@ -114,11 +114,11 @@ class _Worklist:
 class Explorer:
     """Explores the frames of one thread."""
 
-    def __init__(self, profiles: Profiles, stack: range, deadline: float, inside_libc: bool) -> None:
-        self._profiles, self._code, self._arch = profiles, profiles.code, profiles.code.program.arch
+    def __init__(self, summaries: Summaries, stack: range, deadline: float, inside_libc: bool) -> None:
+        self._summaries, self._code, self._arch = summaries, summaries.code, summaries.code.program.arch
         self._deadline, self._inside_libc = deadline, inside_libc
         self._arrivals: dict[object, Arrival] = {}
-        self.effects = Effects(profiles, stack)
+        self.effects = Effects(summaries, stack)
         self.steps = self._limit = 0
         self.hints: Known = {}  # real values, for following calls through pointers
         self.unresolved: list[Value] = []  # the pointers that were not followed
@@ -128,7 +128,7 @@ class Explorer:
     def reach(self, entry: int, states: Sequence[State], callers: Path, goal: Goal) -> list[Arrival]:
         self._limit, self._arrivals = self.steps + FRAME_STEPS, {}
         try:
-            self._run(entry, states, _Scope(callers, goal, 0, self._profiles.flow(entry, goal.throws).ranks))
+            self._run(entry, states, _Scope(callers, goal, 0, self._summaries.flow(entry, goal.throws).ranks))
         except OutOfSteps:
             self.partial = True
         return list(self._arrivals.values())
@@ -249,20 +249,20 @@ class Explorer:
         callee, effects = self._resolve(target, state), self.effects
         if (outcomes := effects.of_call(callee, state, path, place)) is not None:
             return outcomes
-        if not callee or not callee.address or callee.address in self._profiles.balanced:
+        if not callee or not callee.address or callee.address in self._summaries.balanced:
             return [effects.step_over(state, place)]
-        profile = self._profiles.of(callee.address)
-        if not profile.returns:
+        summary = self._summaries.of(callee.address)
+        if not summary.returns:
             return []
-        if profile.locks and (several := self._code.std_lock_at(callee.address)):
+        if summary.locks and (several := self._code.std_lock_at(callee.address)):
             return [effects.of_std_lock(several, state, path, place)]
         has_steps = depth or self._limit - self.steps > FRAME_STEPS - _ACCESSOR_STEPS
-        is_accessor = profile.cost is not None and profile.cost <= (_ACCESSOR_COST if has_steps else _GETTER_COST)
-        if (profile.locks or is_accessor) and depth < _CALL_DEPTH and path[0] not in path[1:]:
+        is_accessor = summary.cost is not None and summary.cost <= (_ACCESSOR_COST if has_steps else _GETTER_COST)
+        if (summary.locks or is_accessor) and depth < _CALL_DEPTH and path[0] not in path[1:]:
             outcomes = self._follow(callee.address, state, path, depth, tail)
             if outcomes is not None:
                 return outcomes
-        unseen = profile.locks or profile.opaque
+        unseen = summary.locks or summary.opaque
         return [effects.step_blindly(state, place) if unseen else effects.step_over(state, place)]
 
     def _follow(self, entry: int, state: State, path: Path, depth: int, tail: bool) -> list[State] | None:
@@ -271,17 +271,17 @@ class Explorer:
         allowed = limit - start
         if depth == 0:  # leave the frame enough steps to reach its goal
             allowed = min(_CALL_STEPS, max((allowed - _OWN_STEPS) // 2, _WRAPPER_STEPS))
-        if allowed <= self._profiles.too_long.get(entry, 0):
+        if allowed <= self._summaries.too_long.get(entry, 0):
             return None
         entering, earlier, strays = state.copy(), len(effects.released), effects.strays
         entering.registers[arch.sp] = combine("sub", state.value(arch.sp, 0), 0 if tail or arch.link else arch.word)
         try:
             self._limit = start + allowed
-            outcomes = self._run(entry, [entering], _Scope(path, None, depth + 1, self._profiles.flow(entry).ranks))
+            outcomes = self._run(entry, [entering], _Scope(path, None, depth + 1, self._summaries.flow(entry).ranks))
         except OutOfSteps:
             if depth or time.process_time() > self._deadline:
                 raise
-            self.partial, self._profiles.too_long[entry] = partial, allowed
+            self.partial, self._summaries.too_long[entry] = partial, allowed
             return None
         finally:
             self._limit = limit
@@ -291,5 +291,5 @@ class Explorer:
             self.leaks += [taken for taken in kept if taken in effects.released[earlier:]]
         is_balanced = strays == effects.strays and all(outcome.held == state.held for outcome in outcomes)
         if is_balanced and outcomes and self.steps - start > _ACCESSOR_COST and not self.partial:
-            self._profiles.balanced.add(entry)
+            self._summaries.balanced.add(entry)
         return outcomes

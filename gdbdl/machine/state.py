@@ -30,7 +30,7 @@ def symbol(*identity: Hashable) -> Term:
 
 
 class State:
-    __slots__ = ("flags", "held", "known", "registers", "shaken", "stores")
+    __slots__ = ("flags", "held", "known", "registers", "stores", "unverified")
 
     def __init__(self) -> None:
         self.registers: dict[str, Value] = {}
@@ -38,12 +38,12 @@ class State:
         self.flags: tuple[Value, Value, int] | None = None
         self.known: dict[Term, int] = {}  # from the branches taken, and then from the thread's real registers
         self.held: tuple[Acquisition, ...] = ()
-        self.shaken: frozenset[Acquisition] = frozenset()  # held across code that was not followed
+        self.unverified: frozenset[Acquisition] = frozenset()  # held across code that was not followed
 
     def copy(self) -> State:
         other = State()
         other.registers, other.stores, other.known = dict(self.registers), dict(self.stores), dict(self.known)
-        other.flags, other.held, other.shaken = self.flags, self.held, self.shaken
+        other.flags, other.held, other.unverified = self.flags, self.held, self.unverified
         return other
 
     def same(self, other: State) -> bool:
@@ -126,7 +126,7 @@ class State:
             same = taken.address == address or (number is not None and evaluate(taken.address, self.known) == number)
             if same and taken.type == kind and taken.status != "released":
                 self.held = self.held[:index] + self.held[index + 1 :]
-                self.shaken -= {taken}
+                self.unverified -= {taken}
                 return taken
         # It may be one of ours by another name. The real addresses will tell.
         stray = Acquisition(address, kind, "write", path, "released")
@@ -165,7 +165,7 @@ def merge(states: Sequence[State], place: int) -> State:
     for term in _differing(merged.known, [other.known for other in others]):
         del merged.known[term]
     merged.flags = merged.flags if all(other.flags == merged.flags for other in others) else None
-    merged.shaken = merged.shaken.union(*(other.shaken for other in others))
+    merged.unverified = merged.unverified.union(*(other.unverified for other in others))
     return merged
 
 

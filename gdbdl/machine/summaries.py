@@ -19,7 +19,7 @@ _BYTES_PER_INSTRUCTION = 4
 _POINTER = Callee(None, "", False)  # stands for a call through a variable
 
 
-class Profile(NamedTuple):
+class Summary(NamedTuple):
     locks: bool  # it, or a small function below it, takes or releases a lock that is in focus
     cost: int | None  # instructions, with those of its callees; None if some were not searched
     returns: bool = True
@@ -36,7 +36,7 @@ class _Outline(NamedTuple):
     indirect: bool
 
 
-class Profiles:
+class Summaries:
     def __init__(self, code: Code) -> None:
         self.code = code
         self._outlines: dict[int, _Outline] = {}
@@ -46,7 +46,7 @@ class Profiles:
     def focus_on(self, types: frozenset[str]) -> None:
         """Only locks of these types count. With "word", a compare-and-swap from zero takes one."""
         self.types = types
-        self._profiles: dict[int, Profile] = {}
+        self._summaries: dict[int, Summary] = {}
         # What following costly code has shown, for the next thread that comes by:
         self.balanced: set[int] = set()  # functions that leave the locks as they found them
         self.too_long: dict[int, int] = {}  # functions, and a number of steps that was not enough for them
@@ -58,19 +58,19 @@ class Profiles:
             self._flows[entry, throws] = Flow(self.code, entry, throws)
         return self._flows[entry, throws]
 
-    def of(self, address: int) -> Profile:
-        if address not in self._profiles:
-            self._profiles[address] = self._search(address)
-        return self._profiles[address]
+    def of(self, address: int) -> Summary:
+        if address not in self._summaries:
+            self._summaries[address] = self._search(address)
+        return self._summaries[address]
 
-    def _search(self, address: int) -> Profile:
+    def _search(self, address: int) -> Summary:
         first = self._outline(address, _MAX_SKIMMED)
         if not first or not first.returns:
-            return Profile(False, None, returns=not first, opaque=True)
+            return Summary(False, None, returns=not first, opaque=True)
         queue, seen, is_whole, left = [first], {address}, True, _SEARCHED
         for outline in queue:
             if outline.types & self.types:
-                return Profile(True, None)
+                return Summary(True, None)
             for callee in (callee for callee in outline.callees if callee not in seen):
                 seen.add(callee)
                 below = self._outline(callee, _WRAPPER_SIZE) if left > 0 else None
@@ -78,7 +78,7 @@ class Profiles:
                 is_whole = is_whole and below is not None
                 queue += [below] if below and below.returns else []
         cost = sum(outline.size for outline in queue) // _BYTES_PER_INSTRUCTION if is_whole else None
-        return Profile(False, cost, opaque=not is_whole or any(outline.indirect for outline in queue))
+        return Summary(False, cost, opaque=not is_whole or any(outline.indirect for outline in queue))
 
     def _outline(self, address: int, limit: int) -> _Outline | None:
         function = self.code.program.function_at(address)

@@ -56,7 +56,7 @@ def common_holds(links: Sequence[Link]) -> dict[Resource, Mode]:
     return common
 
 
-class Company:
+class MayHappenInParallel:
     """Which links can be under way at the same time. A set of segments is an integer, with a bit for each."""
 
     def __init__(self, segments: Segments, links: Iterable[Link]) -> None:

@@ -55,7 +55,7 @@ class Forecast(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-class Casting:
+class ScenarioBuilder:
     """Gives one process's threads and locks the ids that a report knows them by."""
 
     def __init__(
@@ -113,7 +113,7 @@ class Casting:
         for resource in dict.fromkeys(resources):
             if resource.type == "thread":
                 tid = tids.get(resource.address) or self._tasks[resource.address][0]
-                locks[resource] = Lock(f"thread-{tid}", None, "thread", nature="thread", owner=tid, cure=_JOIN_CURE)
+                locks[resource] = Lock(f"thread-{tid}", None, "thread", category="thread", owner=tid, cure=_JOIN_CURE)
                 continue
             key = lock_id(resource.address)
             key = f"{key}#{resource.serial}" if key in taken else key  # the memory was reused

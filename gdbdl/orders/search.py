@@ -12,7 +12,7 @@ from gdbdl.orders.arcs import Arc, Edge, LinePair, bundle, cycles, edges_of, kno
 from gdbdl.orders.budget import Budget, Exhausted
 from gdbdl.orders.lines import Lines
 from gdbdl.orders.model import Link, Order
-from gdbdl.orders.rules import Company, Reason, Rule, common_holds, is_detour, never_waits
+from gdbdl.orders.rules import MayHappenInParallel, Reason, Rule, common_holds, is_detour, never_waits
 from gdbdl.orders.schedule import Stage, highlights
 from gdbdl.orders.scripts import Move, Scripts
 from gdbdl.orders.segments import Segments
@@ -95,7 +95,7 @@ class _Search:
         self._segments, self._lines, self._scripts = segments, lines, Scripts(segments)
         self.has_all_segments = True
         self.tangled = self._thinned(tangled)
-        self._company = Company(segments, (edge.link for knot in self.tangled for edge in knot))
+        self._parallel = MayHappenInParallel(segments, (edge.link for knot in self.tangled for edge in knot))
         self.predictions: dict[frozenset[LinePair], Prediction] = {}
         self.dropped: dict[frozenset[LinePair], Dropped] = {}
 
@@ -116,15 +116,15 @@ class _Search:
         found = []
         for knot in self.tangled:
             waits = [edge for edge in knot if edge.link.order.wanted.how == "wait"]
-            accompanied = self._company.accompanied([edge.link for edge in waits])
-            found += knots(edge for edge, has_company in zip(waits, accompanied) if has_company)
+            accompanied = self._parallel.accompanied([edge.link for edge in waits])
+            found += knots(edge for edge, is_parallel in zip(waits, accompanied) if is_parallel)
         return [knot for knot in found if "write" not in common_holds([edge.link for edge in knot]).values()]
 
     def predict(self, knot: list[Edge], budget: Budget) -> None:
         def may_follow(path: list[Arc], arc: Arc) -> bool:
             budget.spend(len(path[-4:]))
             # Only a shortcut: every pair is looked at once the cycle is whole.
-            return not path or (_is_stuck(path[-1], arc) and all(self._company.may_meet(a, arc) for a in path[-4:]))
+            return not path or (_is_stuck(path[-1], arc) and all(self._parallel.may_meet(a, arc) for a in path[-4:]))
 
         arcs = bundle(knot, self._lines)
         possible = possible_lines(arcs)
@@ -135,7 +135,7 @@ class _Search:
             lines = frozenset(arc.lines for arc in cycle)
             if lines in self.predictions or not _is_stuck(cycle[-1], cycle[0]):
                 continue
-            attempts = (self._attempt(links, budget) for links in self._company.casts(cycle, budget))
+            attempts = (self._attempt(links, budget) for links in self._parallel.casts(cycle, budget))
             if prediction := next(filter(None, attempts), None):
                 self.predictions[lines] = prediction
 
@@ -172,7 +172,7 @@ class _Search:
                     self.dropped[lines] = dropped
 
     def _reasons(self, cycle: Sequence[Arc], budget: Budget) -> Iterator[Dropped]:
-        casts = list(islice(self._company.casts(cycle, budget), EXPLAINED_CASTS))
+        casts = list(islice(self._parallel.casts(cycle, budget), EXPLAINED_CASTS))
         if reason := next(filter(None, (never_waits(*joint) for joint in _joints(cycle))), None):
             yield Dropped(tuple(casts[0] if casts else (arc.links[0] for arc in cycle)), reason)
         elif casts:
@@ -183,5 +183,5 @@ class _Search:
         else:
             for cast in islice(product(*(arc.links for arc in cycle)), EXPLAINED_CASTS):
                 budget.spend(len(cast) ** 2)
-                if reason := self._company.kept_apart(cast):
+                if reason := self._parallel.kept_apart(cast):
                     yield Dropped(cast, reason)

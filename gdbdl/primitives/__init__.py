@@ -13,9 +13,9 @@ from gdbdl.primitives.glibc import barrier, condvar, join, libc_lock, mutex, onc
 from gdbdl.primitives.kernel import file_lock
 from gdbdl.primitives.libraries import guard, rust
 from gdbdl.primitives.python import gil
-from gdbdl.primitives.view import Decoded, Scene, Sleep
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 
-Decoder = Callable[[Scene, Sleep], "Decoded | None"]
+Decoder = Callable[[ProcessView, BlockedCall], "Decoded | None"]
 
 # The first that recognises a wait decodes it, so the ones with the most telling signatures come first.
 _GLIBC: tuple[Decoder, ...] = (
@@ -33,16 +33,16 @@ _GLIBC: tuple[Decoder, ...] = (
 _ANY_LIBC: tuple[Decoder, ...] = (spinlock.decode, file_lock.decode, guard.decode, rust.decode, futex.decode)
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     """None for a thread that waits for no other thread."""
     in_libc: tuple[Decoder, ...] = ()
-    if sleep.futex and not sleep.hand_made:
-        in_libc = {"glibc": _GLIBC, "musl": (musl.decode,)}.get(scene.libc or "", ())
-    return next(filter(None, (decoder(scene, sleep) for decoder in (*in_libc, *_ANY_LIBC))), None)
+    if call.futex and not call.hand_made:
+        in_libc = {"glibc": _GLIBC, "musl": (musl.decode,)}.get(view.libc or "", ())
+    return next(filter(None, (decoder(view, call) for decoder in (*in_libc, *_ANY_LIBC))), None)
 
 
-def peek(scene: Scene, address: int, kind: str) -> Lock | None:
+def peek(view: ProcessView, address: int, kind: str) -> Lock | None:
     """The state of a mutex or a rwlock that nobody waits for."""
-    if scene.libc != "glibc":
+    if view.libc != "glibc":
         return None
-    return mutex.peek(scene, address) if kind == "mutex" else rwlock.peek(scene, address) if kind == "rwlock" else None
+    return mutex.peek(view, address) if kind == "mutex" else rwlock.peek(view, address) if kind == "rwlock" else None

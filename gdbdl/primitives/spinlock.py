@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from gdbdl.primitives.view import Decoded, Scene, Sleep, new_lock, waiting
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, waiting
 
 FUNCTION = "pthread_spin_lock"
 _CURE = "Never block or take another lock while holding a spinlock."
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
-    if sleep.call or FUNCTION not in sleep.functions or not sleep.arguments:
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    if call.name or FUNCTION not in call.functions or not call.arguments:
         return None
-    address = sleep.arguments[0]
-    fields = scene.memory.unpack("<i", address)
+    address = call.arguments[0]
+    fields = view.memory.unpack("<i", address)
     # glibc on x86 counts down from 1. Everywhere else, zero is free.
-    counts_down = scene.libc == "glibc" and scene.arch.link is None
+    counts_down = view.libc == "glibc" and view.arch.link is None
     if not fields or (fields[0] > 0 if counts_down else fields[0] == 0):
         return None
-    return waiting(new_lock(address, "spinlock", holds=1, cure=_CURE), sleep, taken_by="spinlock")
+    return waiting(new_lock(address, "spinlock", holds=1, cure=_CURE), call, taken_by="spinlock")

@@ -14,11 +14,11 @@ MAX_TID = 1 << 22  # PID_MAX_LIMIT
 FORK_CURE = "Take the lock before fork and release it on both sides, with pthread_atfork(), or exec at once."
 
 
-class Sleep(NamedTuple):
+class BlockedCall(NamedTuple):
     """One thread's wait."""
 
     tid: int
-    call: str  # the system call; empty for a thread that spins
+    name: str  # the system call; empty for a thread that spins
     arguments: tuple[int, ...]
     futex: Futex | None
     sp: int = 0
@@ -35,7 +35,7 @@ class Sleep(NamedTuple):
         return not self.named or self.inside(*parts)
 
 
-class Scene(NamedTuple):
+class ProcessView(NamedTuple):
     """The process around it."""
 
     arch: Arch
@@ -71,8 +71,8 @@ class Decoded(NamedTuple):
     otherwise: Lock | None = None  # what it is, unless the waiter's own code shows that it is a lock
 
 
-def waiting(lock: Lock, sleep: Sleep, **hints: Any) -> Decoded:
-    return Decoded(lock, Wait(lock.id, timed=bool(sleep.futex and sleep.futex.timed)), **hints)
+def waiting(lock: Lock, call: BlockedCall, **hints: Any) -> Decoded:
+    return Decoded(lock, Wait(lock.id, timed=bool(call.futex and call.futex.timed)), **hints)
 
 
 def new_lock(address: int, kind: str, /, **fields: Any) -> Lock:
@@ -83,9 +83,9 @@ def unreadable(address: int, kind: str) -> Lock:
     return new_lock(address, kind, doubt="its memory is missing: the core is truncated or filtered, or it was unmapped")
 
 
-def changed_under_sleeper(scene: Scene, lock: Lock, word: int) -> Lock:
+def changed_under_sleeper(view: ProcessView, lock: Lock, word: int) -> Lock:
     """A lock that looks free while a thread sleeps on it: between two owners, or wiped."""
-    waking = scene.waking(word)
+    waking = view.waking(word)
     if waking is None:
         return lock._replace(doubt="it is free, yet a thread sleeps on it: it was just released, or was overwritten")
     if waking:
@@ -98,26 +98,26 @@ def overwritten(lock: Lock, reason: str) -> Lock:
     return lock._replace(lost=reason, cure=cure, owner=None, holds=0, details={**lock.details, "overwritten": True})
 
 
-def owned_by(scene: Scene, lock: Lock, recorded: int) -> Lock:
+def owned_by(view: ProcessView, lock: Lock, recorded: int) -> Lock:
     """Match the TID that a lock records with a thread, or say what became of it."""
-    if recorded in scene.threads:
-        return lock._replace(owner=scene.threads[recorded], holds=max(lock.holds, 1))
+    if recorded in view.threads:
+        return lock._replace(owner=view.threads[recorded], holds=max(lock.holds, 1))
     if not 0 < recorded <= MAX_TID:
         return overwritten(lock, "it was overwritten: the owner that it records is not a thread id")
     lock = lock._replace(owner=recorded, holds=max(lock.holds, 1))
-    same_namespace = scene.threads.get(scene.pid, scene.pid) == scene.pid
-    process = scene.fact("process of", recorded) if same_namespace else None
-    if not scene.all_threads_seen:
+    same_namespace = view.threads.get(view.pid, view.pid) == view.pid
+    process = view.fact("process of", recorded) if same_namespace else None
+    if not view.all_threads_seen:
         return lock._replace(doubt=f"its owner, thread {recorded}, is not among the threads that could be read")
-    if process == scene.pid:
+    if process == view.pid:
         return lock._replace(busy=True)  # a thread that started after the list was made
-    if lock.shared and lock.address is not None and scene.maybe_shared(lock.address):
+    if lock.shared and lock.address is not None and view.maybe_shared(lock.address):
         if process:
             doubt = f"it is held by another process, {process}"
             return lock._replace(doubt=doubt, details={**lock.details, "process": process})
-        if not (same_namespace and scene.fact("live", 0)):
+        if not (same_namespace and view.fact("live", 0)):
             return lock._replace(doubt=f"its owner, thread {recorded}, is in another process or has exited")
-    elif recorded == scene.fact("parent", scene.pid) or process or 0 < scene.pid - recorded < MAX_TID // 128:
+    elif recorded == view.fact("parent", view.pid) or process or 0 < view.pid - recorded < MAX_TID // 128:
         # A thread is younger than its process, so an older TID came with the memory.
         return lock._replace(
             lost=f"its owner, thread {recorded}, stayed behind in the parent when this process was forked",
@@ -130,14 +130,14 @@ def owned_by(scene: Scene, lock: Lock, recorded: int) -> Lock:
     )
 
 
-def pthread_tid(scene: Scene, pointer: int) -> int | None:
+def pthread_tid(view: ProcessView, pointer: int) -> int | None:
     """The TID in the struct pthread that a pthread_t points at: 0 or less once it has exited. None if it is not one."""
-    arch, memory = scene.arch, scene.memory
+    arch, memory = view.arch, view.memory
     if not pointer or pointer % 16:
         return None
     if arch.pthread_at_thread_pointer and memory.pointer(pointer + 2 * arch.word) != pointer:
         return None
     field = memory.unpack("<i", pointer + arch.pthread_tid)
-    if not field or not (arch.pthread_at_thread_pointer or field[0] in scene.threads):
+    if not field or not (arch.pthread_at_thread_pointer or field[0] in view.threads):
         return None
     return field[0]

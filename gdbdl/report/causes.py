@@ -45,7 +45,7 @@ def headline(report: Report) -> str:
 def behind_cycles(mlag: Mlag) -> list[int]:
     threads = mlag.report.threads
     held = [hold.lock for thread in threads.values() if thread.state == "deadlocked" for hold in thread.holds]
-    locks = [key for key in held if mlag.report.locks[key].nature == "lock"]
+    locks = [key for key in held if mlag.report.locks[key].category == "lock"]
     return [tid for tid in mlag.stuck_behind(locks) if threads[tid].state == "blocked"]
 
 
@@ -114,10 +114,10 @@ def _ring(report: Report, cycle: Cycle, who: list[str], locks: list[str]) -> str
     steps = []
     for index, key in enumerate(cycle.locks):
         lock, following = report.locks[key], who[(index + 1) % len(who)]
-        if lock.nature == "thread":
+        if lock.category == "thread":
             steps.append(f"{who[index]} joins {following}")
         else:
-            verb = "holds" if lock.nature == "lock" else "would release"
+            verb = "holds" if lock.category == "lock" else "would release"
             verb = "is initialising" if lock.type in ("guard", "once") else verb
             steps.append(f"{who[index]} waits for {locks[index]}, which {following} {verb}")
     return "; ".join(steps[:6]) + ("; and so on" if len(steps) > 6 else "")

@@ -110,9 +110,11 @@ def _draw_threads(
             add_edge(graph, nodes[wait.lock], node, "next in line", "write", (), colour)
     for hold in (hold for hold in thread.holds if hold.lock in nodes):
         verb = "held by" if hold.certainty == "proven" else "perhaps held by"
-        verb = verb + purpose(hold.lock, hold.mode) if report.locks[hold.lock].nature == "lock" else "up to"
+        verb = verb + purpose(hold.lock, hold.mode) if report.locks[hold.lock].category == "lock" else "up to"
         add_edge(graph, nodes[hold.lock], node, verb, hold.mode, hold.stack, colours.get((hold.lock, thread.tid), GREY))
-    for key in (key for key in nodes if report.locks[key].nature == "thread" and report.locks[key].owner == thread.tid):
+    for key in (
+        key for key in nodes if report.locks[key].category == "thread" and report.locks[key].owner == thread.tid
+    ):
         add_edge(graph, nodes[key], node, "up to", "write", (), colours.get((key, thread.tid), GREY))
 
 

@@ -84,7 +84,7 @@ class Entries:
 
     def _hold(self, hold: Hold) -> list[str]:
         lock, what = self.report.locks[hold.lock], self._lock(hold.lock, hold.mode)
-        if lock.nature != "lock":
+        if lock.category != "lock":
             return [f"    would  release {what} if it could go on"]
         verb = {"proven": "holds ", "probable": "probably holds", "possible": "may hold"}[hold.certainty]
         times = f" ({hold.depth} times)" if hold.depth > 1 else ""
@@ -98,9 +98,9 @@ class Entries:
         assert wait
         lock = self.report.locks[wait.lock]
         timed = ", with a timeout" if wait.timed and not wait.retries else ""
-        if lock.nature == "thread":
+        if lock.category == "thread":
             head = f"    joins  {self.names.thread(lock.owner) if lock.owner else 'a thread'}"
-        elif lock.nature == "lock":
+        elif lock.category == "lock":
             head = f"    wants  {self._lock(wait.lock, wait.mode)}{self._obstacle(thread, lock)}"
         else:
             head = f"    waits  on {self._lock(wait.lock, wait.mode)}{self.state(lock)}"

@@ -88,7 +88,7 @@ def _cycle(report: Report, names: Names, cycle: Cycle) -> Json:
 
 def _is_listed(report: Report, hold: Hold) -> bool:
     """A mere candidate is listed with the lock, not among a thread's holds."""
-    return hold.certainty != "possible" and report.locks[hold.lock].nature == "lock"
+    return hold.certainty != "possible" and report.locks[hold.lock].category == "lock"
 
 
 def _hold(hold: Hold) -> Json:
@@ -133,6 +133,6 @@ def _lock(lock: Lock, candidates: list[Json]) -> Json:
         **lock.details,
         "lost": lock.lost,
         "unknown": lock.doubt,
-        "candidates" if lock.nature == "lock" else "releasers": candidates,
+        "candidates" if lock.category == "lock" else "releasers": candidates,
         "leaks": [located(leak) for leak in lock.leaks],
     }

@@ -91,7 +91,7 @@ def _hang(entries: Entries, title: str, scenario: Scenario, everything: bool) ->
 
 def phrase(scenario: Scenario, names: Names, turn: Turn) -> str:
     lock = scenario.report.locks[turn.lock]
-    if lock.nature == "thread":
+    if lock.category == "thread":
         return f"{'starts' if turn.action == 'start' else 'waits to join'} {names.thread(lock.owner or 0)}"
     verb = {"wait": "waits for", "touch": "takes and releases", "release": "releases"}.get(turn.action, "takes")
     purpose = f" to {turn.mode}" if lock.type == "rwlock" and turn.action != "release" else ""

@@ -45,5 +45,5 @@ def _draw_scenario(frame: Any, prefix: str, scenario: Scenario) -> None:
             dot.add_edge(frame, lock, thread, f"{number}. held by{purpose}", turn.mode, stack, dot.RED)
             unheld.discard((turn.lock, turn.tid))
     for key, tid in sorted(unheld):
-        verb = "up to" if report.locks[key].nature == "thread" else "next in line"
+        verb = "up to" if report.locks[key].category == "thread" else "next in line"
         dot.add_edge(frame, locks[key], threads[tid], verb, "write", (), dot.RED)

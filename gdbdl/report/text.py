@@ -109,7 +109,7 @@ def _chains(entries: Entries, limit: int | None) -> list[Section]:
     by_locks: dict[tuple[str, ...], list[int]] = {}
     for tid in ends:
         held = [hold.lock for hold in report.threads[tid].holds if hold.lock in mlag.waiters]
-        by_locks.setdefault(tuple(key for key in held if report.locks[key].nature == "lock"), []).append(tid)
+        by_locks.setdefault(tuple(key for key in held if report.locks[key].category == "lock"), []).append(tid)
     beyond = by_locks.pop((), [])
     sections = []
     for keys, tids in list(by_locks.items())[: limit and _LOCKS]:
@@ -163,13 +163,13 @@ def render_locks(report: Report, style: Style, sources: Sources) -> str:
     """Every known lock, with its holders and waiters."""
     entries = Entries(report, style, sources)
     mlag, names, sections = entries.mlag, entries.names, []
-    for key in sorted({*mlag.waiters, *mlag.holders}, key=lambda key: (report.locks[key].nature != "lock", key)):
+    for key in sorted({*mlag.waiters, *mlag.holders}, key=lambda key: (report.locks[key].category != "lock", key)):
         lock = report.locks[key]
         address = f" at {printable(key)}" if lock.name and lock.address else ""
         lines = [style.lock(names.typed_lock(key)) + address + entries.state(lock)]
         for tid, hold in mlag.holders.get(key, ()):
             assert hold
-            how = "would be released" if lock.nature != "lock" else "read-held" if hold.mode == "read" else "held"
+            how = "would be released" if lock.category != "lock" else "read-held" if hold.mode == "read" else "held"
             taken = "".join(f", taken in {place_of(site)}" for site in own_frames(hold.stack)[:1])
             doubt = "" if hold.certainty == "proven" else f"{hold.certainty}: "
             lines.append(f"  {how} by {names.title(report.threads[tid])}{taken} ({doubt}{evidence_of(hold)})")
@@ -182,7 +182,9 @@ def render_locks(report: Report, style: Style, sources: Sources) -> str:
                 thread.tid for thread in mlag.waiters.get(key, ()) if thread.waits and thread.waits.mode == mode
             ]:
                 purpose = f" to {mode}" if lock.type.endswith("rwlock") else ""
-                lines.append(f"  {'wanted' if lock.nature == 'lock' else 'awaited'}{purpose} by {names.threads(tids)}")
+                lines.append(
+                    f"  {'wanted' if lock.category == 'lock' else 'awaited'}{purpose} by {names.threads(tids)}"
+                )
         sections.append(lines)
     notes = [line for note in (*report.gaps, *report.notes) for line in paragraph(f"Note: {printable(note)}", "")]
     return joined([*(sections or [["No lock is known to be held or wanted."]]), notes])

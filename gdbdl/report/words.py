@@ -91,7 +91,7 @@ class Names:
     def lock(self, key: str) -> str:
         """Without its type."""
         lock = self._report.locks[key]
-        if lock.nature == "thread":
+        if lock.category == "thread":
             return f"the exit of {self.thread(lock.owner)}" if lock.owner else "the exit of a thread"
         if not lock.name:
             return lock.id + (f" ({printable(lock.region)})" if lock.region else "")
@@ -99,7 +99,7 @@ class Names:
 
     def typed_lock(self, key: str) -> str:
         lock = self._report.locks[key]
-        if lock.nature == "thread" or lock.type in _SELF_DESCRIBING or (lock.name or "").startswith("the loader's"):
+        if lock.category == "thread" or lock.type in _SELF_DESCRIBING or (lock.name or "").startswith("the loader's"):
             return self.lock(key)
         return f"{_type_of(lock)} {self.lock(key)}"
 
@@ -111,4 +111,4 @@ def _type_of(lock: Lock) -> str:
         )
         robust = "robust" if lock.details.get("robust") else "process-shared" if lock.shared else None
         return " ".join(filter(None, (robust, priority, lock.kind if lock.kind != "normal" else None, "mutex")))
-    return "futex lock" if lock.type == "futex" and lock.nature == "lock" else _TYPE_NAMES.get(lock.type, lock.type)
+    return "futex lock" if lock.type == "futex" and lock.category == "lock" else _TYPE_NAMES.get(lock.type, lock.type)

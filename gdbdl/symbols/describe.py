@@ -108,8 +108,8 @@ def _wanted_names(report: Report) -> dict[int, list[int]]:
             users.setdefault(mutex, users.get(lock.id, []))
 
     def is_idle(lock: Lock) -> bool:
-        return lock.nature != "lock" or not lock.holds
+        return lock.category != "lock" or not lock.holds
 
-    nameless = [lock for lock in report.locks.values() if not lock.name and lock.nature != "thread"]
+    nameless = [lock for lock in report.locks.values() if not lock.name and lock.category != "thread"]
     chosen = sorted(nameless, key=is_idle)[:_MAX_NAMED]
     return {lock.address: users.get(lock.id, [])[:_THREADS_SEARCHED] for lock in chosen if lock.address}

@@ -113,11 +113,11 @@ class CoreSnapshot(Snapshot):
             return
         unpack = _register_unpacker(arch)
         place = {name: index for index, name in enumerate(arch.gregset)}
-        telling = [place[name] for name in (arch.syscall_number, arch.result, arch.pc, *arch.syscall_arguments)]
+        deciding = [place[name] for name in (arch.syscall_number, arch.result, arch.pc, *arch.syscall_arguments)]
         calls: dict[tuple[int, ...], Syscall | None] = {}
         for tid in sorted(self._statuses):
             values = unpack(self._statuses[tid], PRSTATUS[arch.word][2])
-            key = tuple([values[index] for index in telling])
+            key = tuple([values[index] for index in deciding])
             if key not in calls:
                 calls[key] = stopped_syscall(arch, dict(zip(arch.gregset, values)), code)
             self.tasks[tid] = Task(tid, None, calls[key], values[place[arch.sp]], values[place[arch.pc]])

@@ -16,7 +16,7 @@ class Stacks:
         self._unwinder = Unwinder(program, from_code)
         self.traces: dict[int, Backtrace] = {}
         self._used: dict[int, int] = {}  # how many registers each was unwound from
-        self._twins: dict[int, int] = {}
+        self._representatives: dict[int, int] = {}
         self._sites: dict[int, Site] = {}
         self._stacks: dict[int, Stack] = {}
 
@@ -35,21 +35,21 @@ class Stacks:
         """For a thread that matters: stop it only if its stack cannot be walked otherwise."""
         return self.trace(tid, exact=not self.trace(tid).complete)
 
-    def twin(self, tid: int) -> int:
+    def representative(self, tid: int) -> int:
         """The thread that stands for all those with these frames."""
-        if tid not in self._twins:
+        if tid not in self._representatives:
             task = self._snapshot.tasks[tid]
-            found = self._unwinder.twin(task.sp, task.pc)
+            found = self._unwinder.representative(task.sp, task.pc)
             if found is None:
                 self.trace(tid)
-            self._twins[tid] = found or tid
-        return self._twins[tid]
+            self._representatives[tid] = found or tid
+        return self._representatives[tid]
 
     def sites(self, pcs: Iterable[int]) -> Stack:
         return tuple(self._sites.get(pc) or self._sites.setdefault(pc, self._program.site(pc)) for pc in pcs)
 
     def stack(self, tid: int) -> Stack:
-        tid = tid if tid in self.traces else self.twin(tid)
+        tid = tid if tid in self.traces else self.representative(tid)
         if tid not in self._stacks:
             frames = self.trace(tid).frames
             stack = list(self.sites(frame.inside for frame in frames))

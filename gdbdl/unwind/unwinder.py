@@ -68,7 +68,7 @@ class Unwinder:
         self._rows: dict[int, cfi.Row | None] = {}
         self._patterns: dict[int, list[_Pattern]] = {}
 
-    def twin(self, sp: int, pc: int) -> int | None:
+    def representative(self, sp: int, pc: int) -> int | None:
         """A thread that has been unwound already and has the same frames."""
         for layout, values, tid in self._patterns.get(pc, ()):
             data = self._memory.read(sp, layout.size)

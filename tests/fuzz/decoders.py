@@ -8,7 +8,7 @@ from gdbdl.arch import ARCHES
 from gdbdl.memory import PAGE, Memory
 from gdbdl.monitor.formats import ledger
 from gdbdl.monitor.library import find_library
-from gdbdl.primitives.view import Scene, Sleep
+from gdbdl.primitives.view import BlockedCall, ProcessView
 from gdbdl.target.futex import parse_futex
 from gdbdl.target.live import LiveSnapshot
 from gdbdl.target.program import Program
@@ -57,7 +57,7 @@ def fuzz_locks(seed):
     present = choice([PAGE] * 8 + [0, address - BASE + choice([0, 2, 4, 8])])
     memory = Counted(lambda base, _: bytes(page[:present]) if base == BASE else None, arch.word)
     yes_or_no = [choice([True, False, False]) for _ in range(4)]
-    scene = Scene(
+    view = ProcessView(
         arch,
         memory,
         THREADS,
@@ -75,12 +75,12 @@ def fuzz_locks(seed):
     functions = frozenset(generator.sample(FUNCTIONS.split(), choice([0, 0, 1, 1, 2])))
     entry = choice(["", *FUNCTIONS.split()]), choice([None, address, BASE + 3072])
     sp = choice([BASE + 3072, address - 84, 0])
-    sleep = Sleep(PID + 1000, call, arguments, parse_futex(call, arguments), sp, functions, entry=lambda: entry)
+    sleep = BlockedCall(PID + 1000, call, arguments, parse_futex(call, arguments), sp, functions, entry=lambda: entry)
     sleep = sleep._replace(named=choice([True, False]), hand_made=yes_or_no[3])
 
-    decoded = primitives.decode(scene, sleep)
+    decoded = primitives.decode(view, sleep)
     for kind in ("mutex", "rwlock"):
-        peeked = primitives.peek(scene, address, kind)
+        peeked = primitives.peek(view, address, kind)
         assert not (peeked and not present)
     if not decoded:
         return None
@@ -89,7 +89,7 @@ def fuzz_locks(seed):
     assert lock.holds >= 0
     if lock.owner in THREADS.values() and present:  # an owner is read, never made up
         assert (lock.owner - 1000).to_bytes(3, "little") in page[:present]
-    if not present and lock.nature == "lock":  # what is missing is unknown: neither free nor lost
+    if not present and lock.category == "lock":  # what is missing is unknown: neither free nor lost
         assert not (lock.busy or lock.lost or lock.owner), lock
     return lock.type
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from gdbdl import primitives
 from gdbdl.arch import Arch
 from gdbdl.memory import Memory
-from gdbdl.primitives.view import Decoded, Scene, Sleep
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.target import procfs
 from gdbdl.target.futex import parse_futex
 from gdbdl.target.snapshot import Task
@@ -50,7 +50,7 @@ class Triage:
 
     def __init__(self, arch: Arch, pid: int, tids: Collection[int]) -> None:
         self._arch, self._pid, self._tids = arch, pid, tids
-        self._scene: Scene | None = None
+        self._view: ProcessView | None = None
         self._tasks: dict[int, Task | None] = {}
 
     def is_idle(self, task: Task) -> bool:
@@ -60,11 +60,11 @@ class Triage:
             return True
         # glibc parks a thread whose priority-inheriting lock would deadlock on a word of its own frame.
         parked = decoded.lock.type == "futex" and 0 <= task.syscall.arguments[0] - task.sp < _OWN_FRAME
-        return decoded.lock.nature not in ("lock", "thread") and not parked
+        return decoded.lock.category not in ("lock", "thread") and not parked
 
     def is_join(self, task: Task) -> bool:
         decoded = self._decode(task)
-        return bool(decoded and decoded.lock.nature == "thread")
+        return bool(decoded and decoded.lock.category == "thread")
 
     def dead_end(self, task: Task) -> DeadEnd | None:
         """None if the chain of owners from this waiter ends in a thread that can move."""
@@ -100,13 +100,13 @@ class Triage:
     def _decode(self, task: Task) -> Decoded | None:
         if not task.syscall:
             return None
-        if not self._scene:
+        if not self._view:
             memory = Memory(lambda address, size: _read(task.tid, address, size), self._arch.word)
             threads = {tid: tid for tid in self._tids}
             # The object that a GIL lies in is not known here, so any condition variable of its shape passes.
-            self._scene = Scene(self._arch, memory, threads, self._pid, defines=lambda *_: True)
+            self._view = ProcessView(self._arch, memory, threads, self._pid, defines=lambda *_: True)
         futex = parse_futex(*task.syscall)
-        return primitives.decode(self._scene, Sleep(task.tid, *task.syscall, futex, task.sp, named=False))
+        return primitives.decode(self._view, BlockedCall(task.tid, *task.syscall, futex, task.sp, named=False))
 
 
 def _read(tid: int, address: int, size: int) -> bytes | None:

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from gdbdl.primitives.view import Decoded, Scene, Sleep, new_lock, waiting
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, waiting
 
 CURE = "Hold no lock at a barrier that another party needs in order to get there."
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
-    futex = sleep.futex
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    futex = call.futex
     assert futex
-    if not sleep.maybe_inside("barrier_wait"):
+    if not call.maybe_inside("barrier_wait"):
         return None
     address, details = futex.address - 4, {}
-    arrivals, current_round, count, left, parties = scene.memory.unpack("<5I", address) or (0,) * 5
+    arrivals, current_round, count, left, parties = view.memory.unpack("<5I", address) or (0,) * 5
     if current_round == futex.value and 0 < arrivals - current_round < count < 1 << 22 and left in (0, 128):
         details = {"parties": count, "missing": count - (arrivals - current_round)}
-    elif not sleep.named:
+    elif not call.named:
         return None
     elif 0 < left < parties < 1 << 22:  # up to 2.24: {event, lock, left, count}, with the word first
         address, details = futex.address, {"parties": parties, "missing": left}
-    lock = new_lock(address, "barrier", nature="event", shared=not futex.private, details=details, cure=CURE)
-    return waiting(lock, sleep)
+    lock = new_lock(address, "barrier", category="event", shared=not futex.private, details=details, cure=CURE)
+    return waiting(lock, call)

@@ -3,29 +3,29 @@
 from __future__ import annotations
 
 from gdbdl.model import Lock
-from gdbdl.primitives.view import MAX_TID, Decoded, Scene, Sleep, new_lock, pthread_tid, waiting
+from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, new_lock, pthread_tid, waiting
 from gdbdl.target.futex import LOCK_PI, LOCK_PI2
 
 _PTHREAD_SIZE, _PTHREAD_ALIGNMENT = 2560, 64
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
-    futex = sleep.futex
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    futex = call.futex
     assert futex
     if futex.private or futex.command in (LOCK_PI, LOCK_PI2) or not 0 < futex.value <= MAX_TID:
         return None
-    if sleep.inside("mutex_", "rwlock_", "cond_", "sem_", "barrier_"):
+    if call.inside("mutex_", "rwlock_", "cond_", "sem_", "barrier_"):
         return None
     # The word is the target's `tid` field, or since 2.43 a `joinstate` field beside it.
-    tid = pthread_tid(scene, futex.address - scene.arch.pthread_tid)
+    tid = pthread_tid(view, futex.address - view.arch.pthread_tid)
     if tid != futex.value:
         top = futex.address & -_PTHREAD_ALIGNMENT
-        step = _PTHREAD_ALIGNMENT if scene.arch.pthread_at_thread_pointer else 16
-        tids = (pthread_tid(scene, base) for base in range(top, top - _PTHREAD_SIZE, -step))
+        step = _PTHREAD_ALIGNMENT if view.arch.pthread_at_thread_pointer else 16
+        tids = (pthread_tid(view, base) for base in range(top, top - _PTHREAD_SIZE, -step))
         tid = next((tid for tid in tids if tid is not None), None) if futex.value <= 3 else None
-    return waiting(joined(scene, futex.address, tid), sleep) if tid else None
+    return waiting(joined(view, futex.address, tid), call) if tid else None
 
 
-def joined(scene: Scene, address: int, tid: int) -> Lock:
+def joined(view: ProcessView, address: int, tid: int) -> Lock:
     cure = "Join a thread only after releasing every lock that it may still need."
-    return new_lock(address, "thread", nature="thread", owner=scene.threads.get(tid), cure=cure)
+    return new_lock(address, "thread", category="thread", owner=view.threads.get(tid), cure=cure)

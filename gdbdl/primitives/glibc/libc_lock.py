@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from gdbdl.primitives.glibc import mutex
-from gdbdl.primitives.view import Decoded, Scene, Sleep, Watch, new_lock, unreadable, waiting
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, Watch, new_lock, unreadable, waiting
 
 _HEAP_SIZE = 64 << 20  # every arena but the main one starts a heap that is aligned to this, after a small header
 _MALLOC = r"^(malloc|calloc|realloc|c?free|memalign|posix_memalign|aligned_alloc|mallinfo|_?int_(malloc|free))"
@@ -24,34 +24,34 @@ _GUARDED = {  # what a lock guards, by the function that wants it
 _CURE = "Call only async-signal-safe functions in a signal handler, and in a child between fork and exec."
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
-    futex = sleep.futex
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    futex = call.futex
     assert futex
     if futex.value != 2 or futex.timed or futex.command or not futex.private:
         return None
-    fields = mutex.read(scene, futex.address)
+    fields = mutex.read(view, futex.address)
     starts_heap = (
-        futex.address % _HEAP_SIZE in (32, 48) and scene.memory.pointer(futex.address & -_HEAP_SIZE) == futex.address
+        futex.address % _HEAP_SIZE in (32, 48) and view.memory.pointer(futex.address & -_HEAP_SIZE) == futex.address
     )
-    if not (sleep.inside("lll_lock_wait_private") or starts_heap):
-        in_libc = scene.in_libc(futex.address) and not sleep.inside("mutex_")
+    if not (call.inside("lll_lock_wait_private") or starts_heap):
+        in_libc = view.in_libc(futex.address) and not call.inside("mutex_")
         if not in_libc or not fields or fields.looks_held:
             return None
-    functions = [*sorted(sleep.functions), sleep.entry()[0]]
+    functions = [*sorted(call.functions), call.entry()[0]]
     patterns = (pattern for pattern in _GUARDED if any(re.search(pattern, name) for name in functions))
-    pattern = _MALLOC if starts_heap or _is_main_arena(scene, futex.address) else next(patterns, "")
+    pattern = _MALLOC if starts_heap or _is_main_arena(view, futex.address) else next(patterns, "")
     name = _GUARDED.get(pattern) or "a lock inside libc" + (f", wanted by {functions[-1]}()" if functions[-1] else "")
-    word = scene.memory.integer(futex.address, 4)
+    word = view.memory.integer(futex.address, 4)
     if word is None:
-        return waiting(unreadable(futex.address, "libc")._replace(name=name), sleep)
+        return waiting(unreadable(futex.address, "libc")._replace(name=name), call)
     lock = new_lock(
         futex.address, "malloc" if pattern == _MALLOC else "libc", name=name, holds=1, busy=not word, cure=_CURE
     )
-    return waiting(lock, sleep, taken_by="word", watch=Watch(0xFFFFFFFF), held_inside=pattern or "$^")
+    return waiting(lock, call, taken_by="word", watch=Watch(0xFFFFFFFF), held_inside=pattern or "$^")
 
 
-def _is_main_arena(scene: Scene, address: int) -> bool:
+def _is_main_arena(view: ProcessView, address: int) -> bool:
     """An empty bin points just before itself, and of the last ones some are always empty."""
-    word = scene.arch.word
-    bins = scene.memory.pointers(address + 200 * word, 64)
+    word = view.arch.word
+    bins = view.memory.pointers(address + 200 * word, 64)
     return sum(value == address + (198 + index) * word for index, value in enumerate(bins)) >= 8

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from gdbdl.model import Lock
 from gdbdl.primitives.view import (
     MAX_TID,
+    BlockedCall,
     Decoded,
-    Scene,
-    Sleep,
+    ProcessView,
     changed_under_sleeper,
     new_lock,
     overwritten,
@@ -55,40 +55,40 @@ class Fields(NamedTuple):
         return self.valid and self.state != 0 and 0 < self.holder <= MAX_TID and 0 < self.users <= MAX_TID
 
 
-def read(scene: Scene, address: int) -> Fields | None:
-    values = scene.memory.unpack(scene.arch.mutex_format, address)
+def read(view: ProcessView, address: int) -> Fields | None:
+    values = view.memory.unpack(view.arch.mutex_format, address)
     if not values:
         return None
-    return Fields(*values[:3], *(values[:2:-1] if scene.arch.mutex_kind_first else values[3:]))
+    return Fields(*values[:3], *(values[:2:-1] if view.arch.mutex_kind_first else values[3:]))
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
-    futex = sleep.futex
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    futex = call.futex
     assert futex
-    if refused := _refused_by_kernel(scene, sleep, futex):
-        return waiting(refused, sleep, taken_by="mutex")
+    if refused := _refused_by_kernel(view, call, futex):
+        return waiting(refused, call, taken_by="mutex")
     inherits = futex.command in (LOCK_PI, LOCK_PI2)
     if not (inherits or futex.value & _WAITERS or futex.value & (1 << _CEILING_SHIFT) - 1 == 2):
         return None
-    fields = read(scene, futex.address)
+    fields = read(view, futex.address)
     # glibc makes no other untimed, private wait for 2 outside the primitives that were tried before this one.
     plain = futex.value == 2 and futex.command == 0 and not futex.timed
-    if not (inherits or plain or sleep.inside("mutex_", "lll_lock_wait", "lll_timedlock") or (fields and fields.valid)):
+    if not (inherits or plain or call.inside("mutex_", "lll_lock_wait", "lll_timedlock") or (fields and fields.valid)):
         return None
     if not fields:
-        return waiting(unreadable(futex.address, "mutex"), sleep)
-    lock = _state(scene, futex.address, fields)
+        return waiting(unreadable(futex.address, "mutex"), call)
+    lock = _state(view, futex.address, fields)
     if lock.name:
-        return waiting(lock, sleep, taken_by="mutex", held_inside=r"^_?dl_?(open|mopen|close|sym|vsym|addr|iterate)")
-    return waiting(lock, sleep, taken_by="mutex")
+        return waiting(lock, call, taken_by="mutex", held_inside=r"^_?dl_?(open|mopen|close|sym|vsym|addr|iterate)")
+    return waiting(lock, call, taken_by="mutex")
 
 
-def peek(scene: Scene, address: int) -> Lock | None:
-    fields = read(scene, address)
-    return _state(scene, address, fields) if fields and fields.looks_held else None
+def peek(view: ProcessView, address: int) -> Lock | None:
+    fields = read(view, address)
+    return _state(view, address, fields) if fields and fields.looks_held else None
 
 
-def _state(scene: Scene, address: int, fields: Fields) -> Lock:
+def _state(view: ProcessView, address: int, fields: Fields) -> Lock:
     lock = new_lock(address, "mutex")
     if fields.kind == -1:
         return overwritten(lock, "it was destroyed while a thread waited for it")
@@ -98,7 +98,7 @@ def _state(scene: Scene, address: int, fields: Fields) -> Lock:
     lock = lock._replace(
         kind=_KINDS[kind & 3],
         shared=bool(kind & _SHARED),
-        telling=_TID | 0xFFFFFFFF << 64,  # the word and __owner
+        state_mask=_TID | 0xFFFFFFFF << 64,  # the word and __owner
         holds=fields.depth if kind & 3 == 1 and 0 < fields.depth < 1 << 16 else 1,
         details={
             "recursion": fields.depth,
@@ -112,22 +112,22 @@ def _state(scene: Scene, address: int, fields: Fields) -> Lock:
         if died and not fields.holder:
             return lock._replace(busy=True)  # the kernel is waking a waiter, which will get EOWNERDEAD
     if not fields.state:
-        return changed_under_sleeper(scene, lock._replace(holds=0), address)
+        return changed_under_sleeper(view, lock._replace(holds=0), address)
     if not fields.holder:
         # The owner is stored just after the lock is taken, and never with lock elision.
         return lock if kind & _ELISION else lock._replace(busy=True)
-    return owned_by(scene, _named_if_loaders(scene, lock, address), fields.holder)
+    return owned_by(view, _named_if_loaders(view, lock, address), fields.holder)
 
 
-def _named_if_loaders(scene: Scene, lock: Lock, address: int) -> Lock:
-    if lock.kind != "recursive" or not scene.in_libc(address):
+def _named_if_loaders(view: ProcessView, lock: Lock, address: int) -> Lock:
+    if lock.kind != "recursive" or not view.in_libc(address):
         return lock
-    start, size = scene.symbol("_rtld_global") or (0, 0)
+    start, size = view.symbol("_rtld_global") or (0, 0)
     if not start <= address < start + size:
         return lock
     # They lie side by side, at an offset that changes with each build.
-    step, index = scene.arch.mutex_size, 0
-    while index < 2 and (before := read(scene, address - (index + 1) * step)) and before.valid and before.kind & 3 == 1:
+    step, index = view.arch.mutex_size, 0
+    while index < 2 and (before := read(view, address - (index + 1) * step)) and before.valid and before.kind & 3 == 1:
         index += 1
     return lock._replace(
         name=(*_LOADER_LOCKS, "the loader's TLS lock (dl_load_tls_lock)")[index],
@@ -135,28 +135,26 @@ def _named_if_loaders(scene: Scene, lock: Lock, address: int) -> Lock:
     )
 
 
-def _refused_by_kernel(scene: Scene, sleep: Sleep, futex: Futex) -> Lock | None:
+def _refused_by_kernel(view: ProcessView, call: BlockedCall, futex: Futex) -> Lock | None:
     """When FUTEX_LOCK_PI fails with EDEADLK or ESRCH, glibc sleeps for ever on a zero word of its own stack."""
-    dummy = futex.value == 0 and futex.command not in (LOCK_PI, LOCK_PI2) and 0 <= futex.address - sleep.sp < 256
-    if not dummy or sleep.inside("sem_", "cond_"):
+    dummy = futex.value == 0 and futex.command not in (LOCK_PI, LOCK_PI2) and 0 <= futex.address - call.sp < 256
+    if not dummy or call.inside("sem_", "cond_"):
         return None
 
     def is_it(address: int | None) -> bool:
-        fields = read(scene, address) if address and address % 4 == 0 else None
+        fields = read(view, address) if address and address % 4 == 0 else None
         return bool(fields and fields.valid and fields.kind & _INHERIT and 0 < fields.holder <= MAX_TID)
 
-    function, argument = sleep.entry()
+    function, argument = call.entry()
     if function and "mutex" not in function and "mtx" not in function:
         return None
-    found = (
-        {argument} if is_it(argument) else set(filter(is_it, scene.memory.pointers(sleep.sp, _STACK_WORDS_SEARCHED)))
-    )
+    found = {argument} if is_it(argument) else set(filter(is_it, view.memory.pointers(call.sp, _STACK_WORDS_SEARCHED)))
     # Of those that the stack points at, the ones it holds already are only the answer if there is no other.
-    others = {address for address in found if address and (lock := peek(scene, address)) and lock.owner != sleep.tid}
+    others = {address for address in found if address and (lock := peek(view, address)) and lock.owner != call.tid}
     address = next(iter(others or found)) if len(others or found) == 1 else None
-    fields = read(scene, address) if address else None
+    fields = read(view, address) if address else None
     if address and fields and (address == argument or others):
-        lock = _state(scene, address, fields)
+        lock = _state(view, address, fields)
         return lock._replace(details={**lock.details, "refused_by_kernel": True})
     doubt = "the kernel refused this priority-inheriting mutex, as it does in a deadlock, and glibc hides which it was"
     return new_lock(futex.address, "mutex", doubt=doubt) if function or found else None

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from gdbdl.primitives.view import Decoded, Scene, Sleep, Watch, new_lock, unreadable, waiting
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, Watch, new_lock, unreadable, waiting
 from gdbdl.target.futex import WAIT
 
 _IN_PROGRESS = 1  # with 2 for done, and the fork generation above
 _CURE = "Take no lock in an initialiser that its callers may hold, or run the initialiser once at start-up."
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
-    futex = sleep.futex
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    futex = call.futex
     assert futex
     if futex.command != WAIT or not futex.private or futex.timed or futex.value & 3 != _IN_PROGRESS:
         return None
-    if sleep.inside("pthread_") and not sleep.inside("pthread_once"):
+    if call.inside("pthread_") and not call.inside("pthread_once"):
         return None
-    word = scene.memory.integer(futex.address, 4)
+    word = view.memory.integer(futex.address, 4)
     if word is None:
-        return waiting(unreadable(futex.address, "once"), sleep)
+        return waiting(unreadable(futex.address, "once"), call)
     lock = new_lock(futex.address, "once", holds=1, busy=word != futex.value, cure=_CURE)
-    return waiting(lock, sleep, taken_by="once", watch=Watch(_IN_PROGRESS))
+    return waiting(lock, call, taken_by="once", watch=Watch(_IN_PROGRESS))

@@ -12,9 +12,9 @@ from gdbdl.model import Lock, Mode, Wait
 from gdbdl.primitives.glibc import mutex
 from gdbdl.primitives.view import (
     MAX_TID,
+    BlockedCall,
     Decoded,
-    Scene,
-    Sleep,
+    ProcessView,
     Watch,
     changed_under_sleeper,
     new_lock,
@@ -49,25 +49,25 @@ class Fields(NamedTuple):
         return self.words[0] < _MAX_READERS * _READER and max(self.words[2:4]) <= 3
 
 
-def _read(scene: Scene, address: int) -> Fields | None:
-    values = scene.memory.unpack(scene.arch.rwlock_format, address)
-    return Fields(values[:6], **dict(zip(scene.arch.rwlock_tail, values[6:]))) if values else None
+def _read(view: ProcessView, address: int) -> Fields | None:
+    values = view.memory.unpack(view.arch.rwlock_format, address)
+    return Fields(values[:6], **dict(zip(view.arch.rwlock_tail, values[6:]))) if values else None
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
-    futex = sleep.futex
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    futex = call.futex
     assert futex
-    named = sleep.inside("rwlock_")
-    if not sleep.maybe_inside("rwlock_"):
+    named = call.inside("rwlock_")
+    if not call.maybe_inside("rwlock_"):
         return None
-    modes: tuple[Mode, ...] = ("read",) if sleep.inside("rdlock") else ("write",) if named else ("read", "write")
+    modes: tuple[Mode, ...] = ("read",) if call.inside("rdlock") else ("write",) if named else ("read", "write")
     # Where the futex word lies in the lock, for a reader and for a writer.
     offsets = {"read": (0, _PHASE_FUTEX), "write": (_PHASE_FUTEX, _WRITERS_FUTEX)}
     for mode, offset in [(each, offset) for each in modes for offset in offsets[each]]:
-        fields = _read(scene, futex.address - offset)
-        telling = named or bool(fields and fields.is_old and not sleep.named and _fits_old(scene, fields, futex))
-        if fields and fields.valid and _explains(fields, futex, mode, offset, telling):
-            lock = _state(scene, futex.address - offset, fields)
+        fields = _read(view, futex.address - offset)
+        is_rwlock = named or bool(fields and fields.is_old and not call.named and _fits_old(view, fields, futex))
+        if fields and fields.valid and _explains(fields, futex, mode, offset, is_rwlock):
+            lock = _state(view, futex.address - offset, fields)
             old = fields.is_old
             wait = Wait(
                 lock.id,
@@ -77,15 +77,15 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
                 behind_writer=mode == "read" and lock.mode == "read",
             )
             return Decoded(lock, wait, "rwlock", watch=None if old else Watch(0xFFFFFFF8, _READER))
-    return _unsettled(scene, futex, modes[0]) if named else None
+    return _unsettled(view, futex, modes[0]) if named else None
 
 
-def _fits_old(scene: Scene, fields: Fields, futex: Futex) -> bool:
+def _fits_old(view: ProcessView, fields: Fields, futex: Futex) -> bool:
     """With no symbol to say so, only a strict match will do: the old futex words are counters of any value."""
-    held = not fields.words[1] if fields.writer in scene.threads else not fields.writer and fields.words[1]
-    queues_fit = sum(fields.words[4:6]) <= len(scene.threads)
-    other = mutex.read(scene, futex.address)
-    is_mutex = other and other.looks_held and other.users <= len(scene.threads)
+    held = not fields.words[1] if fields.writer in view.threads else not fields.writer and fields.words[1]
+    queues_fit = sum(fields.words[4:6]) <= len(view.threads)
+    other = mutex.read(view, futex.address)
+    is_mutex = other and other.looks_held and other.users <= len(view.threads)
     return bool(held and queues_fit and futex.command == WAIT and not is_mutex)
 
 
@@ -106,12 +106,12 @@ def _explains(fields: Fields, futex: Futex, mode: Mode, offset: int, named: bool
     return futex.value == 2 == phase and not state & _WRITE_PHASE and state >= _READER
 
 
-def _unsettled(scene: Scene, futex: Futex, mode: Mode) -> Decoded:
+def _unsettled(view: ProcessView, futex: Futex, mode: Mode) -> Decoded:
     """The thread is in a rwlock function, but the lock gives it no reason to sleep."""
     parked = mode == "read" and futex.value & _PARKED
     offset = 0 if parked else _WRITERS_FUTEX if mode == "write" and futex.value == 3 else _PHASE_FUTEX
     address = futex.address - offset
-    fields, lock = _read(scene, address), new_lock(address, "rwlock")
+    fields, lock = _read(view, address), new_lock(address, "rwlock")
     if not fields:
         lock = unreadable(address, "rwlock")
     elif not fields.valid:
@@ -119,24 +119,24 @@ def _unsettled(scene: Scene, futex: Futex, mode: Mode) -> Decoded:
     elif fields.words[0] > _WRITE_PHASE:
         lock = lock._replace(busy=True)
     else:
-        lock = changed_under_sleeper(scene, lock, futex.address)
+        lock = changed_under_sleeper(view, lock, futex.address)
     return Decoded(lock, Wait(lock.id, mode, futex.timed))
 
 
-def peek(scene: Scene, address: int) -> Lock | None:
-    fields = _read(scene, address)
-    lock = _state(scene, address, fields) if fields and fields.valid else None
+def peek(view: ProcessView, address: int) -> Lock | None:
+    fields = _read(view, address)
+    lock = _state(view, address, fields) if fields and fields.valid else None
     return lock if lock and lock.holds else None
 
 
-def _telling(scene: Scene, fields: Fields, written: bool) -> int:
+def _state_mask(view: ProcessView, fields: Fields, written: bool) -> int:
     """Readers that join the queue in a write phase change the count, and that is no sign of life."""
     if written:
-        return 0xFFFFFFFF << 8 * (24 if scene.arch.rwlock_tail[0] == "writer" else 28)
+        return 0xFFFFFFFF << 8 * (24 if view.arch.rwlock_tail[0] == "writer" else 28)
     return 0xFFFFFFFF << 32 if fields.is_old else 0xFFFFFFFF & ~_PARKED
 
 
-def _state(scene: Scene, address: int, fields: Fields) -> Lock:
+def _state(view: ProcessView, address: int, fields: Fields) -> Lock:
     if fields.is_old:
         written, readers = bool(fields.writer), fields.words[1]
         preference = _PREFERENCES[2 * bool(fields.flags)]
@@ -149,9 +149,9 @@ def _state(scene: Scene, address: int, fields: Fields) -> Lock:
     lock = new_lock(address, "rwlock", kind=preference, shared=bool(fields.shared))._replace(
         mode="write" if written else "read",
         holds=1 if written else readers,
-        telling=_telling(scene, fields, written),
+        state_mask=_state_mask(view, fields, written),
         details={"phase": "write" if written else "read", "readers": readers},
     )
     if written and fields.writer:
-        return owned_by(scene, lock, fields.writer)
+        return owned_by(view, lock, fields.writer)
     return lock._replace(busy=written or not readers)

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from gdbdl.primitives.view import MAX_TID, Decoded, Scene, Sleep, new_lock, waiting
+from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, new_lock, waiting
 from gdbdl.target.futex import WAIT_BITSET
 
 CURE = "Hold no lock in sem_wait() that the posting thread needs, and take semaphores that act as locks in one order."
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
-    futex = sleep.futex
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    futex = call.futex
     assert futex
-    words = scene.memory.unpack("<4I", futex.address)
-    if not words or (futex.command != WAIT_BITSET and not sleep.inside("sem_")):
+    words = view.memory.unpack("<4I", futex.address)
+    if not words or (futex.command != WAIT_BITSET and not call.inside("sem_")):
         return None
     # Without 64-bit atomics, the word's low bit says that there are waiters.
-    narrow = scene.arch.word == 4
+    narrow = view.arch.word == 4
     value, waiters = (words[0] >> 1, words[3]) if narrow else words[:2]
     if futex.value != narrow or not 0 < waiters <= MAX_TID:
         return None
     details = {"value": value, "waiters": waiters}
-    lock = new_lock(futex.address, "semaphore", nature="event", shared=not futex.private, details=details, cure=CURE)
-    return waiting(lock, sleep)
+    lock = new_lock(futex.address, "semaphore", category="event", shared=not futex.private, details=details, cure=CURE)
+    return waiting(lock, call)

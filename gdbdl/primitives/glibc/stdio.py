@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from gdbdl.primitives.view import Decoded, Scene, Sleep, new_lock, owned_by, pthread_tid, waiting
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, owned_by, pthread_tid, waiting
 
 _FILE_FIELDS = {8: (104, 112, 136), 4: (52, 56, 72)}  # _chain, _fileno and _lock, by word size
 _STANDARD = {0: "stdin", 1: "stdout", 2: "stderr"}
@@ -11,29 +11,29 @@ _CURE = "Take no other lock between flockfile() and funlockfile(), and keep stdi
 _FUNCTIONS = r"_IO_|printf|scanf|^f?(put|get)[cs]|^f(write|read|flush|close|open|seek|ork)|^get(line|delim)|^perror"
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
-    futex = sleep.futex
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    futex = call.futex
     assert futex
-    if futex.value != 2 or futex.timed or futex.command or sleep.inside("mutex_"):
+    if futex.value != 2 or futex.timed or futex.command or call.inside("mutex_"):
         return None
-    tid = pthread_tid(scene, scene.memory.pointer(futex.address + 8) or 0)
-    depth = scene.memory.integer(futex.address + 4, 4)
+    tid = pthread_tid(view, view.memory.pointer(futex.address + 8) or 0)
+    depth = view.memory.integer(futex.address + 4, 4)
     if tid is None or depth is None or depth > 1 << 16:
         return None
-    stream, name = _stream(scene, futex.address)
-    lock = new_lock(futex.address, "stdio", name=name, holds=1, cure=_CURE, telling=(1 << 96) - 1)
+    stream, name = _stream(view, futex.address)
+    lock = new_lock(futex.address, "stdio", name=name, holds=1, cure=_CURE, state_mask=(1 << 96) - 1)
     if tid > 0:
-        lock = owned_by(scene, lock, tid)
+        lock = owned_by(view, lock, tid)
     else:
         lock = lock._replace(lost="its owner exited, or was cancelled, without unlocking it")
-    return waiting(lock, sleep, taken_by="stdio", held_inside=_FUNCTIONS, taken_as=stream)
+    return waiting(lock, call, taken_by="stdio", held_inside=_FUNCTIONS, taken_as=stream)
 
 
-def _stream(scene: Scene, address: int) -> tuple[int | None, str]:
+def _stream(view: ProcessView, address: int) -> tuple[int | None, str]:
     """The FILE that has this lock, and a name for it."""
-    memory = scene.memory
-    chain, fileno, lock = _FILE_FIELDS[scene.arch.word]
-    head = scene.symbol("_IO_list_all")
+    memory = view.memory
+    chain, fileno, lock = _FILE_FIELDS[view.arch.word]
+    head = view.symbol("_IO_list_all")
     stream = memory.pointer(head[0]) if head else None
     for _ in range(_MAX_STREAMS):
         if not stream:
@@ -43,4 +43,4 @@ def _stream(scene: Scene, address: int) -> tuple[int | None, str]:
             descriptor = f" (fd {number})" if number >= 0 else ""
             return stream, _STANDARD.get(number) or f"the FILE at {stream:#x}{descriptor}"
         stream = memory.pointer(stream + chain)
-    return None, "the list of open streams" if head and scene.in_libc(address) else "a FILE"
+    return None, "the list of open streams" if head and view.in_libc(address) else "a FILE"

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from gdbdl.model import Mode, Wait
 from gdbdl.primitives import futex as any_futex
-from gdbdl.primitives.view import Decoded, Scene, Sleep, Watch, new_lock
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, Watch, new_lock
 from gdbdl.target.futex import WAIT_BITSET
 
 _COUNT = (1 << 30) - 1  # of readers; all ones for a writer
@@ -15,13 +15,13 @@ _READERS_WAITING, _WRITERS_WAITING = 1 << 30, 1 << 31
 _MAX_READERS = 1 << 16
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
-    futex = sleep.futex
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    futex = call.futex
     if not futex or futex.command != WAIT_BITSET or not futex.private or futex.timed:
         return None
     mode: Mode = "read" if futex.value & _READERS_WAITING else "write"
     address = futex.address - (0 if mode == "read" else 4)
-    state = scene.memory.integer(address, 4) or 0
+    state = view.memory.integer(address, 4) or 0
     count, written = state & _COUNT, state & _COUNT == _COUNT
     if not state & (_READERS_WAITING if mode == "read" else _WRITERS_WAITING) or not (
         written or 0 < count < _MAX_READERS
@@ -31,4 +31,4 @@ def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
         mode="write" if written else "read", holds=1 if written else count, details={"readers": 0 if written else count}
     )
     wait = Wait(lock.id, mode, next_writer=mode == "write", behind_writer=mode == "read" and not written)
-    return Decoded(lock, wait, "word", watch=Watch(_COUNT, 1), otherwise=any_futex.event(futex, scene))
+    return Decoded(lock, wait, "word", watch=Watch(_COUNT, 1), otherwise=any_futex.event(futex, view))

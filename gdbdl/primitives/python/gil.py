@@ -8,28 +8,26 @@ from __future__ import annotations
 
 from gdbdl.model import Wait
 from gdbdl.primitives.glibc import condvar
-from gdbdl.primitives.view import Decoded, Scene, Sleep, new_lock, owned_by, pthread_tid
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, owned_by, pthread_tid
 
 _COND_SIZE = 48
 _THREAD_STATE_WORDS = 32  # PyThreadState.thread_id moves with each release, but stays within these
 _CURE = "Release the GIL before blocking on a lock (Py_BEGIN_ALLOW_THREADS), and hold none while calling into Python."
 
 
-def decode(scene: Scene, sleep: Sleep) -> Decoded | None:
-    assert sleep.futex
-    found = condvar.locate(scene, sleep) if sleep.futex.timed else None
-    if not found or found[1] != found[0] + _COND_SIZE or not scene.defines(found[0], "_PyRuntime"):
+def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    assert call.futex
+    found = condvar.locate(view, call) if call.futex.timed else None
+    if not found or found[1] != found[0] + _COND_SIZE or not view.defines(found[0], "_PyRuntime"):
         return None
-    address = found[0] - 4 * scene.arch.word
-    fields = scene.memory.pointers(address, 3)
+    address = found[0] - 4 * view.arch.word
+    fields = view.memory.pointers(address, 3)
     if len(fields) < 3 or not 0 < fields[0] < 1 << 32 or fields[2] & 0xFFFFFFFF > 1:
         return None
-    lock = new_lock(address, "gil", name="the GIL", holds=1, cure=_CURE, telling=(1 << 32 * scene.arch.word) - 1)
-    tids = (pthread_tid(scene, word) for word in scene.memory.pointers(fields[1], _THREAD_STATE_WORDS))
-    holder = next((tid for tid in tids if tid in scene.threads), None)
+    lock = new_lock(address, "gil", name="the GIL", holds=1, cure=_CURE, state_mask=(1 << 32 * view.arch.word) - 1)
+    tids = (pthread_tid(view, word) for word in view.memory.pointers(fields[1], _THREAD_STATE_WORDS))
+    holder = next((tid for tid in tids if tid in view.threads), None)
     # last_holder still names this thread for a moment after it has let go.
-    settled = fields[2] & 1 and holder and scene.threads[holder] != sleep.tid
-    lock = (
-        owned_by(scene, lock, holder) if settled and holder else lock._replace(busy=bool(holder) or not fields[2] & 1)
-    )
+    settled = fields[2] & 1 and holder and view.threads[holder] != call.tid
+    lock = owned_by(view, lock, holder) if settled and holder else lock._replace(busy=bool(holder) or not fields[2] & 1)
     return Decoded(lock, Wait(lock.id, timed=True, retries=True))
