@@ -1,0 +1,1 @@
+"""Language runtimes: CPython, whose waits are read, and the recognition of others."""
