@@ -11,11 +11,13 @@ import shlex
 import subprocess
 from pathlib import Path
 
-SOURCES = Path(__file__).resolve().parent
+LIBRARIES = Path(__file__).resolve().parent
+SOURCES = LIBRARIES / "native"
 PLAIN, RECORDING = "libgdbdl.so", "libgdbdl-orders.so"
 
 FLAGS = (
     *("-std=gnu11", "-O2", "-g", "-Wall", "-Wextra", "-shared", "-fPIC", "-pthread"),
+    "-I.",
     "-fvisibility=hidden",
     "-fno-plt",
     "-ftls-model=initial-exec",  # the general model can call malloc
@@ -23,13 +25,13 @@ FLAGS = (
     "-Wl,-z,now",  # lazy binding would enter the loader from a signal handler
     "-Wl,-z,initfirst",  # see real.c
     "-Wl,-z,nodelete",
-    f"-fdebug-prefix-map={SOURCES}=gdbdl/monitor",
+    f"-fdebug-prefix-map={SOURCES}=gdbdl/monitor/native",
 )
 
 
 def compile_command(output: Path, orders: bool) -> list[str]:
     """The command for one library, to be run in SOURCES. It honours CC, CFLAGS and LDFLAGS."""
-    sources = [path.name for path in sorted(SOURCES.glob("*.c")) if orders or not path.name.startswith("orders")]
+    sources = [str(path.relative_to(SOURCES)) for path in sorted(SOURCES.glob("**/*.c" if orders else "*.c"))]
     return [
         *shlex.split(os.environ.get("CC", "cc")),
         *shlex.split(os.environ.get("CFLAGS", "")),
@@ -53,4 +55,4 @@ def build_libraries(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    build_libraries(SOURCES)
+    build_libraries(LIBRARIES)

@@ -6,12 +6,12 @@ import sys
 from pathlib import Path
 
 from gdbdl.errors import GdbdlError
-from gdbdl.monitor.build import PLAIN, RECORDING, SOURCES
+from gdbdl.monitor.build import LIBRARIES, PLAIN, RECORDING
 
 
 def find_library(orders: bool = False) -> Path:
     """The library to preload; with `orders`, the one that also records lock orders."""
-    path = SOURCES / (RECORDING if orders else PLAIN)
+    path = LIBRARIES / (RECORDING if orders else PLAIN)
     if not path.exists():
         raise GdbdlError(
             f"{path.name} is missing, because no working C compiler was found when gdbdl was installed",
