@@ -6,10 +6,10 @@ from collections import Counter
 import networkx
 import pytest
 
-from benchmarks.accuracy import SETTINGS, examine, meets_targets
-from benchmarks.generator import generate
-from benchmarks.generator.idioms import IDIOMS
-from benchmarks.generator.plan import make_plan
+from tests.generators.holders import generate
+from tests.generators.holders.idioms import IDIOMS
+from tests.generators.holders.plan import make_plan
+from tests.generators.holders.score import SETTINGS, examine, meets_targets
 
 
 def test_generated_programs_are_diagnosed():

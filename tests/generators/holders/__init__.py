@@ -10,10 +10,10 @@ import random
 import shutil
 from pathlib import Path
 
-from benchmarks.generator.plan import make_plan
-from benchmarks.generator.source import Program
+from tests.generators.holders.plan import make_plan
+from tests.generators.holders.source import Program
 
-STAGE = Path(__file__).resolve().parents[2] / "samples" / "stage.h"
+STAGE = Path(__file__).resolve().parents[3] / "samples" / "stage.h"
 
 
 def generate(seed: int, folder: Path, *, libraries: bool = True) -> Path:

@@ -1,4 +1,4 @@
-/* Runs the programs of predict_programs.py, each in a child process and on a given schedule.
+/* Runs the programs of schedules.py, each in a child process and on a given schedule.
  * Threads take turns by a bare futex, which none of the tools under test can see. */
 #define _GNU_SOURCE
 #include <limits.h>

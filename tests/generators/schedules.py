@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 LOCKS = ("m0", "m1", "m2", "m3", "rw", "wp")  # four mutexes, a plain rwlock, and one that prefers writers
-TURNS = Path(__file__).with_name("predict_turns.h")
+TURNS = Path(__file__).with_name("turns.h")
 
 
 class Op(NamedTuple):

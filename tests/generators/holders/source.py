@@ -9,8 +9,8 @@ import re
 from string import Template
 from textwrap import dedent, indent
 
-from benchmarks.generator.idioms import DROPPED, ENDINGS, IDIOMS, Idiom
-from benchmarks.generator.plan import Actor, Lock, Plan, Routine, Use
+from tests.generators.holders.idioms import DROPPED, ENDINGS, IDIOMS, Idiom
+from tests.generators.holders.plan import Actor, Lock, Plan, Routine, Use
 
 OPERATIONS = {  # (C++, rwlock, mode): LOCK, TRYLOCK (true when it got the lock), UNLOCK
     (False, False, "write"): ("pthread_mutex_lock(&@)", "!pthread_mutex_trylock(&@)", "pthread_mutex_unlock(&@)"),
