@@ -1,0 +1,1 @@
+from tests.generators.schedules import deadlocks, programs, write_c  # noqa: F401
