@@ -54,6 +54,8 @@ class Section(NamedTuple):
     address: int
     offset: int
     size: int
+    type: int = 0
+    flags: int = 0
 
 
 class Symbol(NamedTuple):
@@ -99,12 +101,12 @@ def segments(file: Memory, header: Header, base: int = 0) -> list[Segment]:
 
 
 def sections(file: Memory, header: Header) -> dict[str, Section]:
-    layout = "<I12xQQQ24x" if header.word == 8 else "<I8xIII16x"
+    layout = "<IIQQQQ24x" if header.word == 8 else "<IIIIII16x"  # name, type, flags, address, offset, size
     rows = list(struct.iter_unpack(layout, file.read(header.shoff, header.shnum * struct.calcsize(layout)) or b""))
     if header.shstrndx >= len(rows):
         return {}
-    names = file.read(*rows[header.shstrndx][2:]) or b""
-    return {string_at(names, row[0]): Section(*row[1:]) for row in rows}
+    names = file.read(*rows[header.shstrndx][4:]) or b""
+    return {string_at(names, row[0]): Section(*row[3:], *row[1:3]) for row in rows}
 
 
 def notes(data: bytes) -> Iterator[tuple[bytes, int, bytes]]:

@@ -12,49 +12,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple, Union
 
+from gdbdl.elf.cursor import Cursor, Malformed
+
 _MAX_ENTRY = 1 << 20
 _SORTED_INDEX = b"\x01\x1b\x03\x3b"  # .eh_frame_hdr as every linker writes it: 32-bit offsets from its own start
 _OMITTED = 0xFF
-_FIXED_SIZES = {2: (2, False), 3: (4, False), 4: (8, False), 10: (2, True), 11: (4, True), 12: (8, True)}
+_LONG_FORMAT = 0xFFFFFFFF  # in place of a length: the entry is in 64-bit DWARF
 
 Rule = tuple[str, Union[int, bytes]]  # at, value, register, undefined, at-expression or expression; and its operand
-
-
-class Malformed(Exception):
-    pass
-
-
-class Cursor:
-    def __init__(self, data: bytes, address: int = 0, word: int = 8) -> None:
-        self.data, self.address, self.word, self.at = data, address, word, 0
-
-    def __bool__(self) -> bool:
-        return self.at < len(self.data)
-
-    def take(self, size: int) -> bytes:
-        if self.at + size > len(self.data):
-            raise Malformed
-        self.at += size
-        return self.data[self.at - size : self.at]
-
-    def fixed(self, size: int, signed: bool = False) -> int:
-        return int.from_bytes(self.take(size), "little", signed=signed)
-
-    def leb(self, signed: bool = False) -> int:
-        value = 0
-        for shift in range(0, 70, 7):
-            byte = self.take(1)[0]
-            value |= (byte & 0x7F) << shift
-            if byte < 0x80:
-                return value - (128 << shift) if signed and byte & 0x40 else value
-        raise Malformed
-
-    def encoded(self, encoding: int) -> int:
-        origin = self.address + self.at if encoding & 0x70 == 0x10 else 0
-        form = encoding & 15
-        if form in (1, 9):
-            return origin + self.leb(signed=form == 9)
-        return origin + self.fixed(*_FIXED_SIZES.get(form, (self.word, False)))
 
 
 class Cie(NamedTuple):
@@ -74,6 +39,10 @@ class Fde(NamedTuple):
     cie: Cie
     program: bytes
     lsda: int | None  # the address of its table of exception handlers
+    # For an instruction that has an address as its operand:
+    program_address: int = 0
+    word: int = 8
+    bias: int = 0
 
 
 class Row(NamedTuple):
@@ -113,7 +82,11 @@ class FrameTable:
             length, link, offset = struct.unpack_from("<IIi", data, at)
             if length == 0:
                 break
-            if debug_bias is None and link:  # compilers all use the one encoding; `find` checks the result
+            if length == _LONG_FORMAT:
+                length = 8 + int.from_bytes(data[at + 4 : at + 12], "little")
+                if fde := self._decode(source, at):
+                    entries.append((fde.start, at))
+            elif debug_bias is None and link:  # compilers all use the one encoding; `find` checks the result
                 entries.append((address + at + 8 + offset, at))
             elif debug_bias is not None and link != 0xFFFFFFFF:
                 entries.append((debug_bias + int.from_bytes(data[at + 8 : at + 8 + self._word], "little"), at))
@@ -146,30 +119,33 @@ class FrameTable:
                 return None if earlier is None else self._decode(source, earlier)
         return None
 
-    def _entry(self, source: _Source, address: int) -> Cursor:
-        length = int.from_bytes(source.read(address, 4), "little")
-        return Cursor(source.read(address + 4, min(length, _MAX_ENTRY)), address + 4, self._word)
+    def _entry(self, source: _Source, address: int) -> tuple[int, Cursor]:
+        """An entry's first field, which in an FDE links it to its CIE, and a cursor just after that."""
+        length, start, link_size = int.from_bytes(source.read(address, 4), "little"), address + 4, 4
+        if length == _LONG_FORMAT:
+            length, start, link_size = int.from_bytes(source.read(start, 8), "little"), start + 8, 8
+        cursor = Cursor(source.read(start, min(length, _MAX_ENTRY)), start, self._word)
+        return cursor.fixed(link_size), cursor
 
     def _decode(self, source: _Source, place: int) -> Fde | None:
         try:
-            cursor = self._entry(source, source.base + place)
-            link = cursor.fixed(4)
+            link, cursor = self._entry(source, source.base + place)
             key = (False, cursor.address - link) if source.debug_bias is None else (True, link)
             if key not in self._cies:
-                self._cies[key] = _decode_cie(self._entry(source, key[1]))
+                self._cies[key] = _decode_cie(self._entry(source, key[1])[1])
             cie = self._cies[key]
             start = cursor.encoded(cie.encoding) + (source.debug_bias or 0)
             size = cursor.encoded(cie.encoding & 15)
             extra = cursor.take(cursor.leb() if cie.augmented else 0)
             pointer = Cursor(extra, cursor.address + cursor.at - len(extra), self._word)
             lsda = pointer.encoded(cie.lsda_encoding) if any(extra) else None
-            return Fde(start, start + size, cie, cursor.data[cursor.at :], lsda)
+            program, address = cursor.data[cursor.at :], cursor.address + cursor.at
+            return Fde(start, start + size, cie, program, lsda, address, self._word, source.debug_bias or 0)
         except Malformed:
             return None
 
 
 def _decode_cie(cursor: Cursor) -> Cie:
-    cursor.take(4)
     version = cursor.fixed(1)
     augmentation = cursor.data[cursor.at :].partition(b"\0")[0]
     cursor.take(len(augmentation) + (3 if version >= 4 else 1))
@@ -209,15 +185,16 @@ def landing_pads(function: Fde, lsda: bytes) -> list[tuple[range, int]]:
 
 def row_at(fde: Fde, pc: int) -> Row | None:
     try:
-        initial = _execute(fde.cie, fde.cie.program, Row((0, 0), {}), 0)
-        return _execute(fde.cie, fde.program, initial, pc - fde.start)
+        initial = _execute(fde, fde.cie.program, Row((0, 0), {}), fde.start)
+        return _execute(fde, fde.program, initial, pc)
     except (Malformed, IndexError):
         return None
 
 
-def _execute(cie: Cie, program: bytes, initial: Row, distance: int) -> Row:
-    """Run DW_CFA instructions (DWARF 5, section 6.4.2) until they describe the code `distance` bytes in."""
-    cursor, unit = Cursor(program), cie.data_unit
+def _execute(fde: Fde, program: bytes, initial: Row, pc: int) -> Row:
+    """Run DW_CFA instructions (DWARF 5, section 6.4.2) until they describe the code at pc."""
+    cie, distance = fde.cie, pc - fde.start
+    cursor, unit = Cursor(program, fde.program_address, fde.word), cie.data_unit
     cfa, rules = initial.cfa, dict(initial.rules)
     remembered: list[Row] = []
     while cursor and distance >= 0:
@@ -228,6 +205,8 @@ def _execute(cie: Cie, program: bytes, initial: Row, distance: int) -> Row:
             distance -= low * cie.code_unit
         elif code in (2, 3, 4):  # advance_loc1, 2, 4
             distance -= cursor.fixed(1 << code - 2) * cie.code_unit
+        elif code == 1:  # set_loc
+            distance = pc - (cursor.encoded(cie.encoding) + fde.bias)
         elif high == 2:  # offset
             rules[low] = ("at", cursor.leb() * unit)
         elif code in (5, 17, 20, 21):  # offset_extended, val_offset, and their signed forms
@@ -256,43 +235,9 @@ def _execute(cie: Cie, program: bytes, initial: Row, distance: int) -> Row:
             rules[column] = ("at-expression" if code == 16 else "expression", cursor.take(cursor.leb()))
         elif code == 46:  # GNU_args_size
             cursor.leb()
-        elif code not in (0, 45):  # nop, AARCH64_negate_ra_state
+        elif code == 47:  # GNU_negative_offset_extended
+            column = cursor.leb()
+            rules[column] = ("at", -cursor.leb() * unit)
+        elif code not in (0, 44, 45):  # nop; AARCH64_negate_ra_state, with and without pc
             raise Malformed
     return Row(cfa, rules)
-
-
-_BINARY: dict[int, Callable[[int, int], int]] = {
-    0x1A: lambda a, b: a & b,
-    0x1C: lambda a, b: a - b,
-    0x22: lambda a, b: a + b,
-    0x24: lambda a, b: a << (b & 63),
-    0x2A: lambda a, b: int(a >= b),
-}
-
-
-def evaluate(
-    expression: bytes, stack: list[int], register: Callable[[int], int | None], load: Callable[[int], int | None]
-) -> int | None:
-    """The few DW_OP operations that PLT stubs, realigned stacks and signal frames use."""
-    cursor = Cursor(expression[:256])
-    try:
-        while cursor:
-            code = cursor.fixed(1)
-            value: int | None
-            if 0x30 <= code <= 0x4F:  # lit
-                value = code - 0x30
-            elif 0x70 <= code <= 0x8F:  # breg
-                base = register(code - 0x70)
-                value = None if base is None else base + cursor.leb(signed=True)
-            elif code == 0x06:
-                value = load(stack.pop())
-            elif code == 0x23:  # plus_uconst
-                value = stack.pop() + cursor.leb()
-            else:
-                value = _BINARY[code](stack.pop(-2), stack.pop())
-            if value is None:
-                return None
-            stack.append(value)
-        return stack[-1]
-    except (Malformed, IndexError, KeyError):
-        return None

@@ -5,13 +5,15 @@ from __future__ import annotations
 import os
 import re
 import struct
-import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
 
 from gdbdl import elf
 from gdbdl.elf.cfi import FrameTable
-from gdbdl.files import file_memory, open_regular
+from gdbdl.elf.debug_files import DebugFile, find_debug_file
+from gdbdl.elf.file import MAX_SEGMENTS, ElfFile, gnu_note
 from gdbdl.memory import PAGE, Memory
 
 # The C library and what stands in for parts of it. Its functions are known by name, and are never followed.
@@ -20,11 +22,51 @@ _LANGUAGE_RUNTIME = re.compile(r"lib(stdc\+\+|c\+\+|c\+\+abi|gcc_s|std-[0-9a-f]+
 _DT_PLTRELSZ, _DT_STRTAB, _DT_SYMTAB, _DT_RELA, _DT_RELASZ, _DT_STRSZ, _DT_JMPREL = 2, 5, 6, 7, 8, 10, 23
 _DT_RELACOUNT = 0x6FFFFFF9
 _MAX_DYNAMIC = 64 * 1024
-_MAX_NOTES = 64 * 1024
+_MAX_HOMES = 4  # mappings that have the same part of a file
+
+
+class Mapping(NamedTuple):
+    """A part of a file, and where it is in memory."""
+
+    start: int
+    end: int
+    offset: int
+
+
+def loaded_segments(memory: Memory, base: int, mappings: Sequence[Mapping] = ()) -> list[elf.Segment]:
+    """The program headers of the object at `base`. patchelf moves them to a late segment, which a core may lack."""
+    header = elf.parse_header(memory.read(base, 64) or b"")
+    if not header:
+        return []
+    homes = [
+        each for each in mappings if each.start >= base and 0 <= header.phoff - each.offset < each.end - each.start
+    ]
+    for origin in [home.start - home.offset for home in homes[:_MAX_HOMES]] or [base]:
+        found = elf.segments(memory, header, origin)[:MAX_SEGMENTS]
+        if any(segment.type == elf.PT_LOAD for segment in found):
+            return found
+    return []
+
+
+def load_bias(base: int, segments: Iterable[elf.Segment]) -> int:
+    """What the loader added to the file's addresses, when it put the first segment at `base`."""
+    return next((base - (segment.address & -PAGE) for segment in segments if segment.type == elf.PT_LOAD), 0)
 
 
 class Module:
-    def __init__(self, path: str, base: int, memory: Memory, candidates: Iterable[str], fetch: bool = False) -> None:
+    """Addresses are the target's. With no file, `descriptor` is None and only what is in memory can be had."""
+
+    def __init__(
+        self,
+        path: str,
+        base: int,
+        memory: Memory,
+        candidates: Iterable[str],
+        fetch: bool = False,
+        *,
+        mappings: Sequence[Mapping] = (),
+        debug_dirs: Sequence[str] = (),
+    ) -> None:
         """`base` is where its first page is mapped. The first of `candidates` with the right build id is its file."""
         self.path = path
         self.name = os.path.basename(path)
@@ -35,37 +77,44 @@ class Module:
         self.is_program = False
         self.descriptor: int | None = None
         self.mismatched: str | None = None  # a file that was found, and is another build
-        self._memory = memory
-        self._file: Memory | None = None
+        self._memory, self._debug_dirs = memory, debug_dirs
+        self._file: ElfFile | None = None
         self._header = elf.parse_header(memory.read(base, 64) or b"")
-        self.segments = elf.segments(memory, self._header, base)[:256] if self._header else []
-        self.build_id = _gnu_note(memory, self.segments, base, elf.NT_GNU_BUILD_ID)
+        self.segments = loaded_segments(memory, base, mappings)
+        self.build_id = self._note_in_memory(elf.NT_GNU_BUILD_ID)
         if self._header or memory.read(base, 4) is None:  # else it is a mapping of something other than ELF
             self._open(candidates)
         if fetch and self.descriptor is None and self.build_id:
             from gdbdl.elf.debuginfod import fetch_executable
 
             self._open(filter(None, [fetch_executable(self.build_id)]))
-        loads = [segment for segment in self.segments if segment.type == elf.PT_LOAD]
-        self.bias = base - (loads[0].address & -PAGE) if loads else 0
-        self.end = self.bias + max(load.address + load.size for load in loads) if loads else base
-        self._loads = loads
+        self._loads = [segment for segment in self.segments if segment.type == elf.PT_LOAD]
+        self.bias = load_bias(base, self.segments)
+        self.end = self.bias + max(load.address + load.size for load in self._loads) if self._loads else base
+
+    def _note_in_memory(self, kind: int) -> bytes | None:
+        bias = load_bias(self.base, self.segments)
+        places = ((bias + s.address, s.size) for s in self.segments if s.type == elf.PT_NOTE)
+        return gnu_note(self._memory, places, kind)
 
     def _open(self, candidates: Iterable[str]) -> None:
         for path in candidates:
-            descriptor = open_regular(path)
-            if descriptor is None:
-                continue
-            file = file_memory(descriptor)
-            header = elf.parse_header(file.read(0, 64) or b"")
-            segments = elf.segments(file, header)[:256] if header else []
-            same_build = _gnu_note(file, segments, 0, elf.NT_GNU_BUILD_ID) == self.build_id
-            if header and (not self._header or (same_build and (self.build_id or segments == self.segments))):
-                self.descriptor, self._file, self._header, self.segments = descriptor, file, header, segments
-                weakref.finalize(self, os.close, descriptor)
+            file = ElfFile.open(path)
+            if file and self._is_same_build(file):
+                self.descriptor, self._file, self.segments = file.descriptor, file, file.segments
                 return
-            self.mismatched = self.mismatched or (path if header else None)
-            os.close(descriptor)
+            self.mismatched = self.mismatched or (path if file else None)
+
+    def _is_same_build(self, file: ElfFile) -> bool:
+        if not self._header:
+            return True  # there is nothing to compare it with
+        if self.build_id:
+            return file.build_id == self.build_id
+        if self.segments and not file.build_id:
+            return file.segments == self.segments
+        # The note lies in a late segment, and of a file's pages a core is sure to have only the first.
+        first_page = self._memory.page(self.base)
+        return first_page.startswith(file.data.page(0)[: len(first_page)])
 
     @cached_property
     def is_static(self) -> bool:
@@ -74,8 +123,13 @@ class Module:
 
     @cached_property
     def built_for_glibc(self) -> bool:
-        source, base = (self._file, 0) if self._file else (self._memory, self.base)
-        return _gnu_note(source, self.segments, base, elf.NT_GNU_ABI_TAG) is not None
+        return (self._file.note if self._file else self._note_in_memory)(elf.NT_GNU_ABI_TAG) is not None
+
+    @property
+    def interpreter(self) -> str:
+        """The path of the loader that it asks for."""
+        paths = (self.read(self.bias + s.address, min(s.size, PAGE)) for s in self.segments if s.type == elf.PT_INTERP)
+        return elf.string_at(next(paths, b""), 0)
 
     def is_code(self, address: int) -> bool:
         load = self._load_at(address)
@@ -90,7 +144,7 @@ class Module:
         for load in self._loads:
             inside = base - self.bias - load.address
             if self._file and not load.flags & elf.PF_W and -PAGE < inside < load.file_size:
-                return self._file.read_some(load.offset + inside, PAGE).ljust(PAGE, b"\0")
+                return self._file.data.read_some(load.offset + inside, PAGE).ljust(PAGE, b"\0")
         return None
 
     def read(self, address: int, size: int) -> bytes:
@@ -100,15 +154,32 @@ class Module:
             return b""
         inside = address - self.bias - load.address
         size = min(size, load.file_size - inside)
-        return self._file.read_some(load.offset + inside, size) if self._file else self._memory.read_some(address, size)
+        if self._file:
+            return self._file.data.read_some(load.offset + inside, size)
+        return self._memory.read_some(address, size)
 
-    @cached_property
+    @property
     def sections(self) -> dict[str, elf.Section]:
-        return elf.sections(self._file, self._header) if self._file and self._header else {}
+        return self._file.sections if self._file else {}
 
     def section_data(self, name: str) -> bytes:
-        section = self.sections.get(name)
-        return (self._file.read(section.offset, section.size) or b"") if section and self._file else b""
+        return self._file.section_data(name) if self._file else b""
+
+    @cached_property
+    def debug(self) -> DebugFile:
+        """Its separate debug info, if that is in one of `debug_dirs`."""
+        if not self._file or not self._debug_dirs or ".debug_info" in self.sections:
+            return DebugFile()
+        return find_debug_file(self._file, self.path, self._debug_dirs)
+
+    def _files(self) -> Iterator[ElfFile]:
+        """Its own file, and then those that may have what was stripped from it."""
+        if self._file:
+            yield self._file
+            yield from filter(None, [self.debug.file or self._file.mini_debug_info])
+
+    def _debug_frame(self) -> bytes:
+        return next(filter(None, (file.section_data(".debug_frame") for file in self._files())), b"")
 
     @cached_property
     def frame_table(self) -> FrameTable:
@@ -118,7 +189,7 @@ class Module:
             table.add_indexed(self.bias + index.address, index.size)
         elif ".eh_frame" in self.sections:
             table.add_section(self.section_data(".eh_frame"), self.bias + self.sections[".eh_frame"].address)
-        table.add_debug_frame(lambda: self.section_data(".debug_frame"), self.bias)
+        table.add_debug_frame(self._debug_frame, self.bias)
         return table
 
     @cached_property
@@ -139,21 +210,23 @@ class Module:
         names = self.read(strings, self._dynamic.get(_DT_STRSZ, 0))
         return elf.SymbolTable(self.read(entries, size), names, self._memory.word)
 
-    @cached_property
-    def _all_symbols(self) -> elf.SymbolTable:
-        if ".symtab" not in self.sections:
-            return self._dynamic_symbols
-        return elf.SymbolTable(self.section_data(".symtab"), self.section_data(".strtab"), self._memory.word)
+    def _symbol_tables(self) -> Iterator[elf.SymbolTable]:
+        """The cheapest first. MiniDebugInfo has only the names that the dynamic table lacks."""
+        if not (self._file and self._file.symbols):
+            yield self._dynamic_symbols
+        yield from islice((file.symbols for file in self._files() if file.symbols), 1)
 
     def names_at(self, address: int) -> list[str]:
-        return [symbol.name for symbol in self._all_symbols.at(address - self.bias)]
+        found = (table.at(address - self.bias) for table in self._symbol_tables())
+        return [symbol.name for symbol in next(filter(None, found), [])]
 
     def function_around(self, address: int) -> int | None:
-        start = self._all_symbols.function_around(address - self.bias)
-        return None if start is None else start + self.bias
+        starts = (table.function_around(address - self.bias) for table in self._symbol_tables())
+        return next((start + self.bias for start in starts if start is not None), None)
 
     def symbol(self, name: str) -> elf.Symbol | None:
-        found = (self._all_symbols if self.is_static or self.is_libc else self._dynamic_symbols).named(name)
+        tables = self._symbol_tables() if self.is_static or self.is_libc else [self._dynamic_symbols]
+        found = next(filter(None, (table.named(name) for table in tables)), None)
         return found and found._replace(address=found.address + self.bias)
 
     @cached_property
@@ -185,14 +258,3 @@ class Module:
 
     def in_plt(self, address: int) -> bool:
         return any(address in table for table in self._plts)
-
-
-def _gnu_note(source: Memory, segments: list[elf.Segment], base: int, wanted: int) -> bytes | None:
-    for segment in segments:
-        if segment.type == elf.PT_NOTE:
-            for owner, kind, data in elf.notes(
-                source.read(base + segment.offset, min(segment.size, _MAX_NOTES)) or b""
-            ):
-                if (owner, kind) == (b"GNU", wanted):
-                    return data
-    return None

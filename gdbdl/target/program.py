@@ -13,7 +13,8 @@ from gdbdl.elf.cfi import Fde
 from gdbdl.elf.module import Module
 from gdbdl.memory import PAGE, Memory
 from gdbdl.model import Site
-from gdbdl.target.snapshot import AT_PHDR, AT_SYSINFO_EHDR, DELETED, Region, Snapshot
+from gdbdl.target.objects import loaded_objects, mappings
+from gdbdl.target.snapshot import AT_PHDR, DELETED, Region, Snapshot
 
 _MAX_MODULES_SEARCHED = 2048
 _ALIAS_PREFIX = re.compile(r"^(_+(GI_+|libc_|new_|IO_(new_)?)?)(?=[a-z])")
@@ -32,16 +33,20 @@ class FileOptions(NamedTuple):
     sysroot: str | None = None
     known: tuple[str, ...] = ()  # files that GDB has open already
     debuginfod: bool = False
+    debug_dirs: tuple[str, ...] = ()
 
 
 class Program:
+    """The code of a snapshot: which object and function an address is in. What cannot be found out is None or empty."""
+
     def __init__(self, snapshot: Snapshot, options: FileOptions = FileOptions()) -> None:  # noqa: B008 (immutable)
         self.snapshot = snapshot
         self.arch = snapshot.arch
         self._options = options
         self.roots = (*filter(None, [options.sysroot]), *snapshot.roots)
         self.memory = Memory(self._fetch, snapshot.arch.word)  # with the code that a core leaves out
-        self._firsts = _first_regions(snapshot)
+        self._objects = loaded_objects(snapshot)
+        self._firsts = [regions[0] for regions in self._objects]
         self._starts = [region.start for region in self._firsts]
         self.loaded: dict[int, Module] = {}
         self._functions: dict[int, Fde | None] = {}
@@ -76,8 +81,15 @@ class Program:
         if region.start not in self.loaded:
             is_program = index == self._program_index
             path = region.path.removesuffix(DELETED)
-            fetch = self._options.debuginfod and path.startswith("/")
-            module = Module(path, region.start, self.snapshot.memory, self._candidates(region, is_program), fetch)
+            module = Module(
+                path,
+                region.start,
+                self.snapshot.memory,
+                self._candidates(region, is_program),
+                fetch=self._options.debuginfod and path.startswith("/"),
+                mappings=mappings(self._objects[index]),
+                debug_dirs=self._options.debug_dirs,
+            )
             module.is_program = is_program
             self.loaded[region.start] = module
         return self.loaded[region.start]
@@ -109,6 +121,9 @@ class Program:
         if any("musl" in region.path and re.match(r"libc\.|ld-", name) for region, name in zip(self._firsts, names)):
             return "musl"
         main = self.main
+        # Cross toolchains and OpenWrt install musl as plain libc.so, which is also the name of Android's.
+        if (main and "ld-musl" in main.interpreter) or self.libc_symbol("_dl_debug_addr"):
+            return "musl"
         if main and main.built_for_glibc:
             return "glibc"
         return "musl" if main and main.symbol("__init_tp") and main.symbol("__init_libc") else None
@@ -163,6 +178,8 @@ class Program:
         """What was wrong with the files that the analysis reached for."""
         found = []
         for module in self.loaded.values():
+            if not module.is_runtime and (other := module.debug.mismatched):
+                found.append(f"{other} is the debug info of another build of {module.name}, and is not used.")
             if module.descriptor is not None or not (module.segments or module.is_program):
                 continue
             if module.name == "[vdso]" or module.is_monitor:
@@ -176,16 +193,3 @@ class Program:
             else:
                 found.append(f"{module.path} was not found, so names and lines may be missing. {remedy}.")
         return found
-
-
-def _first_regions(snapshot: Snapshot) -> list[Region]:
-    """The region at which each mapped file begins."""
-    firsts: list[Region] = []
-    for region in snapshot.regions:
-        # Several segments of a small object can all come from its first page.
-        continues = bool(firsts) and firsts[-1].path == region.path
-        if region.path.startswith("/") and not region.offset and not continues:
-            firsts.append(region)
-    if vdso := snapshot.auxiliary(AT_SYSINFO_EHDR):
-        firsts.append(Region(vdso, vdso + PAGE, "[vdso]"))
-    return sorted(firsts)

@@ -12,12 +12,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gdbdl.elf import cfi
+from gdbdl.elf.expression import Context, evaluate
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Registers
 
 MAX_DEPTH = 1024
 _MAX_PATTERNS = 32  # kept for each innermost pc
 _MAX_PATTERN_SPAN = 64 * 1024
+_ZEROS_SEEN = 1024  # bytes above sp. A real stack has a return address among them.
+_MUSL_STARTS = frozenset({"clone", "libc_start_main", "libc_start_main_stage2", "start_c"})
 ADDRESS_BITS = (1 << 48) - 1  # aarch64 signs return addresses in the bits above
 # push rbp; mov rbp, rsp; more pushes; sub rsp, N. All unoptimised x86-64 code starts like this.
 _PROLOGUE = re.compile(
@@ -43,6 +46,7 @@ class Backtrace(NamedTuple):
     frames: tuple[Frame, ...]
     complete: bool  # it reaches the start of the thread
     slots: tuple[int | None, ...] = ()  # where each frame's return address is
+    obstacle: str = ""  # why it is not complete, as a clause about its last frame
 
 
 class _Step(NamedTuple):
@@ -50,6 +54,7 @@ class _Step(NamedTuple):
     slot: int | None = None  # where the return address was
     is_signal: bool = False
     frame_pointer: int | None = None  # the callee's, if it had to be worked out
+    is_stub: bool = False  # it jumps back to a fixed place, as the slow paths of glibc's locks do in 2.17
 
 
 class _Pattern(NamedTuple):
@@ -61,6 +66,8 @@ class _Pattern(NamedTuple):
 
 
 class Unwinder:
+    """Never raises for what it finds in the target: a walk that cannot go on gives the frames so far, and why."""
+
     def __init__(self, program: Program, from_code: Callable[[Frame], Registers | None]) -> None:
         """`from_code` finds the caller of a frame that has no unwind table."""
         self._program, self._from_code = program, from_code
@@ -79,27 +86,48 @@ class Unwinder:
     def unwind(self, tid: int, registers: Registers) -> Backtrace:
         arch = self._arch
         if arch.pc not in registers or arch.sp not in registers:
-            return Backtrace((), False)
+            return Backtrace((), False, obstacle="its registers could not be read")
         frames: list[Frame] = []
         slots: list[int | None] = []
+        deciding: list[int | None] = []  # the slots that tell this stack from another
         frame = Frame(registers[arch.pc], registers, interrupted=True)
         while len(frames) < MAX_DEPTH:
             step = self._step(frame)
             if step and step.frame_pointer:
                 frame = frame._replace(registers={**frame.registers, arch.fp: step.frame_pointer})
+            if not step and not self._starts_thread(frame):
+                return Backtrace((*frames, frame), False, tuple(slots), self._obstacle(frame))
             if not step or not step.caller:
-                if step:
-                    self._remember(tid, registers, slots)
-                return Backtrace((*frames, frame), step is not None, tuple(slots))
+                self._remember(tid, registers, deciding)
+                return Backtrace((*frames, frame), True, tuple(slots))
             sp = step.caller[arch.sp]
             frames.append(frame._replace(cfa=sp, is_signal=step.is_signal))
             slots.append(step.slot)
+            deciding += [] if step.is_stub else [step.slot]
             # The stack only grows one way, except where a handler ran on a stack of its own.
-            stalled = sp < frame.registers[arch.sp] + (not frame.interrupted)
+            stalled = sp < frame.registers[arch.sp] + (not frame.interrupted and not step.is_stub)
             frame = Frame(step.caller[arch.pc], step.caller, interrupted=step.is_signal)
             if not step.is_signal and (stalled or not self._is_code(frame.pc)):
-                break
-        return Backtrace(tuple(frames), False, tuple(slots))
+                obstacle = "its return address is not code: the stack is overwritten, or an unwind table is wrong"
+                return Backtrace(tuple(frames), False, tuple(slots), obstacle)
+        return Backtrace(tuple(frames), False, tuple(slots), f"it has more than {MAX_DEPTH} frames")
+
+    def _starts_thread(self, frame: Frame) -> bool:
+        """musl has no unwind tables to say where a stack ends."""
+        program = self._program
+        return program.libc == "musl" and not _MUSL_STARTS.isdisjoint(program.libc_names(frame.inside))
+
+    def _obstacle(self, frame: Frame) -> str:
+        module = self._program.module_at(frame.inside)
+        if not any(self._memory.read_some(frame.registers[self._arch.sp], _ZEROS_SEEN)):
+            return "its stack is missing from the core"
+        if not module:
+            return "that code is in no ELF object that could be read"
+        if not self._program.function_at(frame.inside):
+            return "that code has no unwind table" if module.descriptor is not None else f"{module.name} is missing"
+        if not self._rows.get(frame.inside):
+            return "its unwind table is malformed"
+        return "that takes a register or memory that could not be read"
 
     def _is_code(self, pc: int) -> bool:
         module = self._program.module_at(pc)
@@ -139,9 +167,9 @@ class Unwinder:
             return None
         if arch.fp not in frame.registers and isinstance(row.cfa, tuple) and self._name(row.cfa[0]) == arch.fp:
             pointer = self._frame_pointer(function, frame)
-            step = pointer and self._apply(row, function.cie, {**frame.registers, arch.fp: pointer})
+            step = pointer and self._apply(row, function, {**frame.registers, arch.fp: pointer})
             return step._replace(frame_pointer=pointer) if step else None
-        return self._apply(row, function.cie, frame.registers)
+        return self._apply(row, function, frame.registers)
 
     def _out_of_monitor(self, frame: Frame) -> Registers | None:
         """An upgrade may have replaced the library that a core was made with. Its lock functions keep a frame."""
@@ -168,8 +196,8 @@ class Unwinder:
         pointer = frame.registers[self._arch.sp] + 8 * pushes + int.from_bytes(match[2] or match[3] or b"", "little")
         return pointer if self._is_code(self._memory.pointer(pointer + 8) or 0) else None
 
-    def _apply(self, row: cfi.Row, cie: cfi.Cie, registers: Registers) -> _Step | None:
-        arch, load = self._arch, self._memory.pointer
+    def _apply(self, row: cfi.Row, function: cfi.Fde, registers: Registers) -> _Step | None:
+        arch, load, cie = self._arch, self._memory.pointer, function.cie
 
         def register(column: int) -> int | None:
             return registers.get(self._name(column))
@@ -177,7 +205,7 @@ class Unwinder:
         if row.rules.get(cie.return_column, ("", 0))[0] == "undefined":
             return _Step(None)
         if isinstance(row.cfa, bytes):
-            cfa = cfi.evaluate(row.cfa, [], register, load)
+            cfa = evaluate(row.cfa, [], self._context(function, registers))
         else:
             base = register(row.cfa[0])
             cfa = None if base is None else base + row.cfa[1]
@@ -189,7 +217,7 @@ class Unwinder:
         pc, slot = registers.get(arch.link or ""), None
         for column, (how, operand) in row.rules.items():
             if isinstance(operand, bytes):
-                value = cfi.evaluate(operand, [cfa], register, load)
+                value = evaluate(operand, [cfa], self._context(function, registers))
             else:
                 value = register(operand) if how == "register" else None if how == "undefined" else cfa + operand
             place = value if how.startswith("at") else None
@@ -204,4 +232,21 @@ class Unwinder:
             return None if pc is None else _Step(None)
         caller[arch.pc] = pc & ADDRESS_BITS if arch.link else pc
         caller.setdefault(arch.sp, cfa)
-        return _Step(caller, None if cie.is_signal_frame else slot, cie.is_signal_frame)
+        is_stub = slot is None and self._follows_from_pc(row.rules.get(cie.return_column), registers)
+        return _Step(caller, None if cie.is_signal_frame else slot, cie.is_signal_frame, is_stub=is_stub)
+
+    def _context(self, function: cfi.Fde, registers: Registers) -> Context:
+        module = self._program.module_at(function.start)
+        return Context(
+            register=lambda column: registers.get(self._name(column)),
+            load=self._program.memory.integer,
+            word=self._arch.word,
+            bias=module.bias if module else 0,
+        )
+
+    def _follows_from_pc(self, rule: cfi.Rule | None, registers: Registers) -> bool:
+        if not rule or not isinstance(rule[1], bytes):
+            return False
+        known = {self._arch.pc: registers[self._arch.pc]}
+        context = Context(lambda column: known.get(self._name(column)), lambda address, size: None, self._arch.word)
+        return evaluate(rule[1], [], context) is not None
