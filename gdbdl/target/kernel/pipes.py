@@ -1,0 +1,109 @@
+"""Who has each end of a pipe or a FIFO, and how full it is."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import select
+import stat
+import sys
+import termios
+from contextlib import suppress
+from typing import NamedTuple
+
+from gdbdl.target.kernel import calls, signals
+from gdbdl.target.kernel.ends import Stream
+from gdbdl.target.kernel.host import Host, Opener
+from gdbdl.target.kernel.strangers import unseen_holder
+
+_F_GETPIPE_SZ = 1032  # linux/fcntl.h; Python names it from 3.10
+
+
+class _Level(NamedTuple):
+    queued: int
+    capacity: int
+    ready: bool
+
+
+def pipe(host: Host, waiter: Opener, link: str, writing: bool) -> Stream:
+    stream = _with_ends(host, Stream("pipe", link, link), host.openers.get(link, []))
+    return _judged(host, stream, waiter, link, writing)
+
+
+def fifo(host: Host, waiter: Opener, link: str, inode: calls.Inode, writing: bool) -> Stream:
+    stream = _judged(host, fifo_ends(host, link, inode), waiter, link, writing)
+    if writing or stream.outside:
+        return stream
+    # A daemon keeps its FIFO open for writing, so as not to see the end of the file between two clients.
+    if any(writer.pid == waiter.pid for writer in stream.writers):
+        return stream._replace(outside="anyone may open the FIFO and write")
+    return stream._replace(doubt=stream.doubt or "anyone may open the FIFO and write")
+
+
+def fifo_ends(host: Host, name: str, inode: calls.Inode) -> Stream:
+    stream = Stream("fifo", f"fifo:[{inode.device}:{inode.number}]", name)
+    return _with_ends(host, stream, host.once(_fifos).get(inode, []))
+
+
+def _fifos(host: Host) -> dict[calls.Inode, list[Opener]]:
+    """By inode, since a FIFO has other paths in other containers, and one path may be several FIFOs."""
+    found: dict[calls.Inode, list[Opener]] = {}
+    for link, openers in host.openers.items():
+        for opener in openers if link.startswith("/") and link != "/dev/null" else []:
+            if (inode := calls.inode(host.path(opener))) and stat.S_ISFIFO(inode.mode):
+                found.setdefault(inode, []).append(opener)
+    return found
+
+
+def _with_ends(host: Host, stream: Stream, openers: list[Opener]) -> Stream:
+    readers, writers = host.once(_sort_ends, tuple(openers))
+    return stream._replace(readers=readers, writers=writers)
+
+
+def _sort_ends(host: Host, openers: tuple[Opener, ...]) -> tuple[tuple[Opener, ...], tuple[Opener, ...]]:
+    access = {opener: host.access(opener) for opener in openers}
+    return tuple(o for o in openers if access[o][0]), tuple(o for o in openers if access[o][1])
+
+
+def _judged(host: Host, stream: Stream, waiter: Opener, link: str, writing: bool) -> Stream:
+    if level := _level(host, waiter, link, writing):
+        stream = stream._replace(queued=level.queued, capacity=level.capacity, ready=level.ready)
+    elif host.status(waiter.pid).get("State", "").startswith(("T", "t")):
+        stream = stream._replace(doubt="its waiter is stopped, and this kernel does not show how full it is")
+    others = stream.readers if writing else stream.writers
+    if not others:
+        return stream._replace(outside="no process that can be seen has the other end")
+    outside = unseen_holder(host, (opener.pid for opener in (*stream.readers, *stream.writers)))
+    stream = stream._replace(outside=outside)
+    return stream if writing or outside else signals.with_handlers(host, stream, waiter)
+
+
+def _level(host: Host, waiter: Opener, link: str, writing: bool) -> _Level | None:
+    """Asked of a copy of the waiter's own descriptor, which is closed at once."""
+    copy = calls.duplicate(waiter.pid, waiter.fd)
+    if copy is None and link.startswith("pipe:"):
+        copy = _reopen(host.path(waiter), link, writing)
+    if copy is None:
+        return None
+    try:
+        queued = int.from_bytes(fcntl.ioctl(copy, termios.FIONREAD, bytes(4)), sys.byteorder)
+        watch = select.poll()
+        watch.register(copy, select.POLLOUT if writing else select.POLLIN)
+        return _Level(queued, fcntl.fcntl(copy, _F_GETPIPE_SZ), bool(watch.poll(0)))
+    except OSError:
+        return None
+    finally:
+        os.close(copy)
+
+
+def _reopen(path: str, link: str, writing: bool) -> int | None:
+    """For older kernels. A second opening of the end that the waiter has open anyway tells its peers nothing."""
+    with suppress(OSError):
+        handle = os.open(path, os.O_PATH)  # which opens nothing, should the number have been reused for a device
+        try:
+            own = f"/proc/self/fd/{handle}"
+            if os.readlink(own) == link:
+                return os.open(own, (os.O_WRONLY if writing else os.O_RDONLY) | os.O_NONBLOCK)
+        finally:
+            os.close(handle)
+    return None

@@ -1,0 +1,115 @@
+"""Children, and what a report says of each process."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple
+
+from gdbdl.target import procfs
+from gdbdl.target.kernel.host import Entry, Host, entry
+from gdbdl.target.snapshot import PF_FORKNOEXEC
+
+_MAX_COMMAND = 4096
+_MAX_THREADS_ASKED = 64
+
+
+class Child(NamedTuple):
+    pid: int
+    inner_pid: int  # as its parent knows it
+    inner_group: int
+    name: str
+    state: str  # Z once it has exited; empty if /proc hides it
+
+
+class Description(NamedTuple):
+    command: tuple[str, ...]
+    name: str
+    parent: int
+    state: str  # the letter in /proc/PID/stat
+    tracer: int
+    tracer_name: str
+
+
+class KernelSleep(NamedTuple):
+    """An uninterruptible one."""
+
+    function: str | None
+
+
+def children(host: Host, pid: int) -> tuple[Child, ...]:
+    """Oldest first."""
+    depth = len(host.status(pid).get("NSpid", "0").split()) - 1
+    # A /proc that is mounted with hidepid leaves setuid children out of the table, but not out of these lists.
+    listed = _listed_children(pid, procfs.thread_ids(pid)[:_MAX_THREADS_ASKED])
+    return tuple(_child(host, child, depth) for child in dict.fromkeys([*listed, *host.children(pid)]))
+
+
+def _listed_children(pid: int, tids: Iterable[int]) -> list[int]:
+    return [int(child) for tid in tids for child in procfs.read(f"/proc/{pid}/task/{tid}/children").split()]
+
+
+def _child(host: Host, pid: int, depth: int) -> Child:
+    found = host.processes.get(pid) or entry(pid)
+    if not found:
+        return Child(pid, 0, 0, "", "")
+    inner = [pid, found.group]
+    if depth:
+        levels = [host.status(pid).get(key, "").split() for key in ("NSpid", "NSpgid")]
+        inner = [int(ids[depth]) if depth < len(ids) else 0 for ids in levels]
+    return Child(pid, inner[0], inner[1], found.name, _state(found))
+
+
+def _state(process: Entry) -> str:
+    return "Z" if process.has_exited else "S" if process.state == "Z" else process.state
+
+
+def inner_group(host: Host, pid: int) -> int:
+    """A process's group, as it knows it."""
+    return int(host.status(pid).get("NSpgid", "0").split()[-1])
+
+
+def vfork_child(host: Host, pid: int, tid: int) -> int | None:
+    """The child that has borrowed this thread's stack: its youngest, which has not called exec."""
+    found = filter(None, map(entry, _listed_children(pid, [tid]) or host.children(pid)))
+    youngest = max(found, key=lambda child: (child.started, child.pid), default=None)
+    return youngest.pid if youngest and youngest.flags & PF_FORKNOEXEC and not youngest.has_exited else None
+
+
+def describe(host: Host, pid: int) -> Description | None:
+    found = entry(pid)
+    if not found:
+        return None
+    words = procfs.read(f"{host.folder(pid)}/cmdline")[:_MAX_COMMAND].rstrip(b"\0").split(b"\0")
+    tracer = entry(int(host.status(pid).get("TracerPid", 0)))
+    command = tuple(word.decode(errors="backslashreplace") for word in words) if any(words) else ()
+    return Description(command, found.name, found.parent, _state(found), *(tracer[:2] if tracer else (0, "")))
+
+
+def kernel_sleep(tid: int) -> KernelSleep | None:
+    found = entry(tid)
+    if not found or found.state != "D":
+        return None
+    function = os.fsdecode(procfs.read(f"/proc/{tid}/wchan")).strip()
+    return KernelSleep(function if function not in ("", "0") else None)
+
+
+def family(host: Host, pid: int) -> list[int]:
+    """The processes that run the same program and are joined by forks, with whatever they have started."""
+    program = _program(host, pid)
+    for ancestor in host.ancestors(pid):
+        if not program or _program(host, ancestor) != program:
+            break
+        pid = ancestor
+    return [
+        member
+        for member in host.descendants([pid])
+        if member in host.processes and not host.processes[member].has_exited
+    ]
+
+
+def _program(host: Host, pid: int) -> str | None:
+    with suppress(OSError):
+        return os.readlink(f"{host.folder(pid)}/exe")
+    return None
