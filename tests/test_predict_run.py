@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from benchmarks import predict_accuracy, predict_programs
+from tests.generators import prediction_score, schedules
 from tests.harness import SAMPLES, build, command_for, expectation, gdbdl, marked_lines, needs
 
 FOLDER = SAMPLES / "predict"
@@ -95,10 +95,10 @@ def test_table3_has_eleven_such_bugs():
 
 
 def test_random_programs_against_all_their_schedules(tmp_path):
-    some = predict_programs.programs(150, 250)
-    truth = {program.seed: predict_programs.deadlocks(program) for program in some}
-    reports = predict_accuracy.predicted(predict_programs.write_c(some, tmp_path / "programs.c"))
-    score = predict_accuracy.score(reports, truth, predict_accuracy.has_lines_of)
+    some = schedules.programs(150, 250)
+    truth = {program.seed: schedules.deadlocks(program) for program in some}
+    reports = prediction_score.predicted(schedules.write_c(some, tmp_path / "programs.c"))
+    score = prediction_score.score(reports, truth, prediction_score.has_lines_of)
     assert not score.missed
     assert score.reports > 200 and len(score.false) <= 0.05 * score.reports
 
