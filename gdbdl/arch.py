@@ -75,7 +75,7 @@ X86_64 = Arch(
         "34:pause 35:nanosleep 40:sendfile 42:connect 43:accept 44:sendto 45:recvfrom 46:sendmsg 47:recvmsg 56:clone "
         "58:vfork 61:wait4 65:semop 69:msgsnd 70:msgrcv 72:fcntl 73:flock 74:fsync 75:fdatasync 128:rt_sigtimedwait "
         "130:rt_sigsuspend 202:futex 208:io_getevents 219:restart_syscall 220:semtimedop 230:clock_nanosleep "
-        "232:epoll_wait 234:tgkill 247:waitid 257:openat 270:pselect6 271:ppoll 281:epoll_pwait 288:accept4 "
+        "232:epoll_wait 234:tgkill 247:waitid 257:openat 270:pselect6 271:ppoll 275:splice 281:epoll_pwait 288:accept4 "
         "426:io_uring_enter 435:clone3 441:epoll_pwait2 449:futex_waitv"
     ),
     sigreturn=b"\x48\xc7\xc0\x0f\x00\x00\x00\x0f\x05",
@@ -116,7 +116,7 @@ AARCH64 = Arch(
     syscall_instruction=b"\x01\x00\x00\xd4",
     syscalls=_numbered(
         "4:io_getevents 22:epoll_pwait 25:fcntl 29:ioctl 32:flock 56:openat 63:read 64:write 65:readv 66:writev "
-        "67:pread64 68:pwrite64 71:sendfile 72:pselect6 73:ppoll 82:fsync 83:fdatasync 95:waitid 98:futex "
+        "67:pread64 68:pwrite64 71:sendfile 72:pselect6 73:ppoll 76:splice 82:fsync 83:fdatasync 95:waitid 98:futex "
         "101:nanosleep 115:clock_nanosleep 124:sched_yield 128:restart_syscall 131:tgkill 133:rt_sigsuspend "
         "137:rt_sigtimedwait 188:msgrcv 189:msgsnd 192:semtimedop 193:semop 202:accept 203:connect 206:sendto "
         "207:recvfrom 211:sendmsg 212:recvmsg 220:clone 242:accept4 260:wait4 426:io_uring_enter 435:clone3 "
@@ -158,10 +158,10 @@ I386 = Arch(
     syscall_instruction=b"\xcd\x80",
     syscalls=_numbered(
         "0:restart_syscall 3:read 4:write 5:open 7:waitpid 29:pause 54:ioctl 55:fcntl 102:socketcall 114:wait4 "
-        "118:fsync 142:select 143:flock 145:readv 146:writev 158:sched_yield 162:nanosleep 168:poll "
-        "177:rt_sigtimedwait 179:rt_sigsuspend 221:fcntl 240:futex 256:epoll_wait 267:clock_nanosleep 270:tgkill "
-        "284:waitid 295:openat 308:pselect6 309:ppoll 319:epoll_pwait 364:accept4 407:clock_nanosleep "
-        "413:pselect6 414:ppoll 422:futex"
+        "118:fsync 120:clone 142:select 143:flock 145:readv 146:writev 158:sched_yield 162:nanosleep 168:poll "
+        "177:rt_sigtimedwait 179:rt_sigsuspend 190:vfork 221:fcntl 240:futex 256:epoll_wait 267:clock_nanosleep "
+        "270:tgkill 284:waitid 295:openat 308:pselect6 309:ppoll 313:splice 319:epoll_pwait 364:accept4 "
+        "407:clock_nanosleep 413:pselect6 414:ppoll 422:futex 435:clone3"
     ),
     sigreturn=b"\xb8\xad\x00\x00\x00\xcd\x80",  # frames without siginfo are left to the vDSO's unwind table
     siginfo=12,
