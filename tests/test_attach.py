@@ -11,7 +11,8 @@ import pexpect
 import pytest
 
 from gdbdl.engine.confirm import confirm, worth_another_look
-from gdbdl.engine.examine import Settings, examine, open_program
+from gdbdl.engine.examine import examine, open_program
+from gdbdl.engine.options import Options
 from gdbdl.errors import GdbdlError
 from gdbdl.graph.verdict import judge
 from gdbdl.target.live import LiveSnapshot
@@ -119,7 +120,7 @@ def test_a_holder_that_was_caught_running_earns_another_look():
         snapshot = LiveSnapshot(hang.pid)
         snapshot.forget_wait(hang.tids["post"])
         snapshot.untouchable.add(hang.tids["post"])
-        examination = examine(open_program(snapshot, Settings()), Settings())
+        examination = examine(open_program(snapshot, Options()), Options())
         report = confirm(judge(examination.report), [examination])
         assert report.verdict == "blocked"
         assert worth_another_look(report, [examination])
@@ -280,11 +281,11 @@ def test_the_id_of_a_thread_stands_for_its_process():
 @pytest.mark.parametrize("moment", ["opened", "examined"])
 def test_a_process_that_exits_meanwhile_gets_no_verdict(moment):
     with hanging(SAMPLES / "bank.c") as hang:
-        program = open_program(LiveSnapshot(hang.pid), Settings())
-        examination = examine(program, Settings()) if moment == "examined" else None
+        program = open_program(LiveSnapshot(hang.pid), Options())
+        examination = examine(program, Options()) if moment == "examined" else None
         hang.process.kill()
         hang.process.wait()
-        examination = examination or examine(program, Settings())
+        examination = examination or examine(program, Options())
         with pytest.raises(GdbdlError, match="exited or called exec while it was being read"):
             confirm(judge(examination.report), [examination])
 

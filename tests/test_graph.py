@@ -6,8 +6,10 @@ import networkx
 import pytest
 
 from gdbdl.graph.cycles import cycles, knots
-from gdbdl.graph.verdict import CYCLES_PER_KNOT, judge
+from gdbdl.graph.deadlocks import CYCLES_PER_KNOT
+from gdbdl.graph.verdict import judge
 from gdbdl.model import Hold, Lock, Process, Report, Thread, Wait
+from gdbdl.primitives.glibc import mutex, rwlock
 
 
 def from_lowest(cycle):
@@ -46,7 +48,7 @@ def judged(*threads, gaps=(), **changes):
     locks = {}
     for key in "mnrs":
         holds = [each for thread in built.values() for each in thread.holds if each.lock == key]
-        lock = Lock(key, 0, "mutex" if key in "mn" else "rwlock", holds=len(holds))
+        lock = Lock(key, 0, (mutex if key in "mn" else rwlock).TRAITS, holds=len(holds))
         locks[key] = lock._replace(**{"mode": holds[0].mode if holds else "write", **changes.get(key, {})})
     return judge(Report(Process(1, None), built, locks, gaps=gaps))
 
@@ -108,6 +110,6 @@ def test_a_ring_of_thousands_needs_no_recursion():
         tid: Thread(tid, 1, waits=Wait(str(tid % size + 1)), holds=(Hold(str(tid), "write", ("owner",)),))
         for tid in range(1, size + 1)
     }
-    locks = {str(tid): Lock(str(tid), tid, "mutex", holds=1) for tid in threads}
+    locks = {str(tid): Lock(str(tid), tid, mutex.TRAITS, holds=1) for tid in threads}
     (cycle,) = judge(Report(Process(1, None), threads, locks)).cycles
     assert cycle.threads == tuple(threads)

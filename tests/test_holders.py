@@ -7,8 +7,9 @@ import capstone
 import pytest
 
 from gdbdl import elf
-from gdbdl.engine.examine import Settings, examine, open_program
-from gdbdl.holders import inspector
+from gdbdl.engine.examine import examine, open_program
+from gdbdl.engine.options import Options
+from gdbdl.holders import query
 from gdbdl.holders.claims import Claim, reconcile
 from gdbdl.machine import ir, lift_aarch64, lift_x86
 from gdbdl.machine.disassembler import Disassembler
@@ -116,8 +117,8 @@ def test_a_read_hold_that_was_handed_to_another_thread_is_no_upgrade(setting):
 
 
 def test_running_out_of_time_leaves_a_holder_unknown(monkeypatch):
-    monkeypatch.setattr(inspector, "BUDGET_SECONDS", -1)
+    monkeypatch.setattr(query, "VERDICT_SECONDS", -1)
     with hanging(SAMPLES / "table3/bug05_rwlock_upgrade.c") as hang:
-        report = examine(open_program(LiveSnapshot(hang.pid), Settings()), Settings()).report
+        report = examine(open_program(LiveSnapshot(hang.pid), Options()), Options()).report
     assert not any(hold.certainty == "proven" for thread in report.threads.values() for hold in thread.holds)
     assert any("The search for holders stopped" in note for note in report.notes)

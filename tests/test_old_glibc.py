@@ -4,9 +4,9 @@ import struct
 
 import pytest
 
-from gdbdl import primitives
 from gdbdl.arch import I386, X86_64
 from gdbdl.memory import PAGE, Memory
+from gdbdl.primitives.catalogue import catalogue
 from gdbdl.primitives.view import BlockedCall, ProcessView
 from gdbdl.target.futex import parse_futex
 
@@ -22,7 +22,7 @@ def decode(arch, objects, offset, value, *functions):
     arguments = (LOCK + offset, WAIT_PRIVATE, value, 0)
     sleep = BlockedCall(101, "futex", arguments, parse_futex("futex", arguments), functions=frozenset(functions))
     sleep = sleep._replace(named=bool(functions))
-    return primitives.decode(ProcessView(arch, memory, {tid: tid for tid in (100, 101, 102)}, 100), sleep)
+    return catalogue().decode(ProcessView(arch, memory, {tid: tid for tid in (100, 101, 102)}, 100), sleep)
 
 
 def rwlock(arch, wakeups, readers=0, readers_queued=0, writers_queued=0, writer=0, flags=0):
@@ -36,13 +36,13 @@ class TestRwlock:
     def test_a_writer_behind_readers(self, arch, wakeups):
         data = rwlock(arch, wakeups, readers=3, writers_queued=1)
         lock, wait, *_ = decode(arch, {LOCK: data}, 12, wakeups, "pthread_rwlock_wrlock")
-        assert (lock.type, lock.address, lock.mode, lock.holds, lock.owner) == ("rwlock", LOCK, "read", 3, None)
+        assert (lock.traits.name, lock.address, lock.mode, lock.holds, lock.owner) == ("rwlock", LOCK, "read", 3, None)
         assert wait.mode == "write"
 
     def test_a_reader_behind_the_writer(self, arch, wakeups):
         data = rwlock(arch, wakeups, readers_queued=2, writer=102)
         lock, wait, *_ = decode(arch, {LOCK: data}, 8, wakeups, "pthread_rwlock_rdlock")
-        assert (lock.type, lock.address, lock.mode, lock.owner) == ("rwlock", LOCK, "write", 102)
+        assert (lock.traits.name, lock.address, lock.mode, lock.owner) == ("rwlock", LOCK, "write", 102)
         assert (wait.mode, wait.behind_writer) == ("read", False)
 
     def test_a_reader_behind_a_waiting_writer(self, arch, wakeups):
@@ -54,7 +54,7 @@ class TestRwlock:
     def test_with_no_symbols_a_held_lock_is_not_taken_for_an_idle_wait(self, arch, wakeups):
         data = rwlock(arch, wakeups, writers_queued=1, writer=102)
         lock = decode(arch, {LOCK: data}, 12, wakeups).lock
-        assert (lock.type, lock.address, lock.owner) == ("rwlock", LOCK, 102)
+        assert (lock.traits.name, lock.address, lock.owner) == ("rwlock", LOCK, 102)
 
 
 @BOTH
@@ -66,11 +66,11 @@ def test_a_condition_variable_records_its_mutex(arch, sequence):
     )
     mutex = struct.pack("<5i", 0, 0, 0, *((1, 0) if arch.word == 8 else (0, 1)))  # free, with one user
     lock = decode(arch, {LOCK: condvar, MUTEX: mutex}, 4, sequence, "pthread_cond_wait").lock
-    assert (lock.type, lock.category, lock.address, lock.details["mutex"]) == ("condvar", "event", LOCK, hex(MUTEX))
+    assert (lock.traits.name, lock.category, lock.address, str(lock.mutex)) == ("condvar", "event", LOCK, hex(MUTEX))
 
 
 @BOTH
 def test_a_mutex(arch):
     mutex = struct.pack("<5i", 2, 0, 102, *((1, 0) if arch.word == 8 else (0, 1)))
     lock = decode(arch, {LOCK: mutex}, 0, 2, "lll_lock_wait", "pthread_mutex_lock").lock
-    assert (lock.type, lock.address, lock.owner) == ("mutex", LOCK, 102)
+    assert (lock.traits.name, lock.address, lock.owner) == ("mutex", LOCK, 102)

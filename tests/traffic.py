@@ -7,7 +7,8 @@ import time
 from contextlib import contextmanager, suppress
 
 from gdbdl.engine.confirm import confirm
-from gdbdl.engine.examine import Settings, examine, open_program
+from gdbdl.engine.examine import examine, open_program
+from gdbdl.engine.options import Options
 from gdbdl.graph.verdict import judge
 from gdbdl.target import procfs
 from gdbdl.target.live import LiveSnapshot
@@ -38,7 +39,7 @@ def running(source, *args, setting="O2", **popen):
 
 
 def examined(pid):
-    return examine(open_program(LiveSnapshot(pid), Settings()), Settings())
+    return examine(open_program(LiveSnapshot(pid), Options()), Options())
 
 
 def look(pid):

@@ -7,21 +7,13 @@ import os
 import shlex
 import tempfile
 
-from gdbdl.cli.diagnose import Finding, explain
+from gdbdl.cli.options import engine_options, gdb_options
 from gdbdl.engine.capture import capture
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Report
 from gdbdl.symbols.gdb_process import Gdb
 
 _MAX_CORES = 4
-
-
-def with_lines(finding: Finding, options: argparse.Namespace) -> Report:
-    try:
-        with Gdb(options) as gdb:
-            return explain(finding, gdb)
-    except GdbdlError as error:
-        return finding.report._replace(notes=(*finding.report.notes, f"There are no source lines: {error}"))
 
 
 def save_cores(report: Report, options: argparse.Namespace) -> list[str]:
@@ -43,7 +35,7 @@ def _save_core(pid: int, path: str, options: argparse.Namespace) -> str:
         except (GdbdlError, OSError) as error:
             saved = f"A small core is in {shlex.quote(path)}, since a full one could not be made ({error})."
     try:
-        capture(pid, path)
+        capture(pid, path, engine_options(options))
     except GdbdlError as error:
         return f"No core was saved: {error}"
     return saved
@@ -55,7 +47,7 @@ def _save_full_core(pid: int, path: str, options: argparse.Namespace) -> None:
     # GDB is given a descriptor's name: it has no quoting for this argument, and would let everyone read the file.
     with tempfile.TemporaryDirectory(dir=os.path.dirname(path) or ".", prefix=".gdbdl-") as folder:
         partial = os.path.join(folder, "core")
-        with open(os.open(partial, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file, Gdb(options) as gdb:
+        with open(os.open(partial, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file, Gdb(gdb_options(options)) as gdb:
             gdb.wait_until_ready()
             gdb.attached = True
             gdb.ask("attach", pid)

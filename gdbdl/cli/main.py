@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from gdbdl import __version__, progress
 from gdbdl.cli import run
+from gdbdl.cli.options import add_gdb_arguments, gdb_options
 from gdbdl.errors import GdbdlError, explain_bug
 from gdbdl.report import output
 from gdbdl.symbols import gdb_process
@@ -47,7 +48,7 @@ def _parser() -> argparse.ArgumentParser:
         subparser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
         if reports:
             output.add_arguments(subparser)
-            gdb_process.add_arguments(subparser)
+            add_gdb_arguments(subparser)
         return subparser
 
     attach = command("attach", "diagnose a running process, and leave it running")
@@ -81,15 +82,15 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def _diagnose(options: argparse.Namespace) -> int:
     gc.freeze()
     gc.set_threshold(100_000)  # the run is short, and most of what it makes lives to the end
-    with gdb_process.Gdb(options) as gdb, progress.shown():
+    with gdb_process.Gdb(gdb_options(options)) as gdb, progress.shown():
         if options.command == "attach":
             from gdbdl.cli.attach import attach
 
             report = attach(options, gdb)
         else:
-            from gdbdl.cli.diagnose import diagnose_core
+            from gdbdl.cli.corefile import corefile
 
-            report = diagnose_core([options.core, *filter(None, [options.program])], options, gdb)
+            report = corefile(options, gdb)
     from gdbdl.model import EXIT_STATUS
 
     try:
@@ -101,11 +102,12 @@ def _diagnose(options: argparse.Namespace) -> int:
 
 def _capture(options: argparse.Namespace) -> int:
     from gdbdl.engine.capture import capture
+    from gdbdl.engine.options import Options
     from gdbdl.report.causes import headline
 
     progress.stage("capturing")
     with progress.shown():
-        report = capture(options.pid, options.output)
+        report = capture(options.pid, options.output, Options())
     print(f"{headline(report)}\nSaved {os.path.getsize(options.output) >> 10} KB to {options.output}", file=sys.stderr)
     return 0
 

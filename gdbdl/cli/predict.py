@@ -10,6 +10,7 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from gdbdl.cli.options import gdb_options
 from gdbdl.errors import GdbdlError
 from gdbdl.report import output
 
@@ -76,7 +77,13 @@ def conclude(
     from gdbdl.model import Process, Report
     from gdbdl.report import dot, json, prediction, prediction_dot, prediction_json, text
 
-    forecast = forecast_from(folder.glob("*/*.orders"), Process(pid, command[0]), options)
+    forecast = forecast_from(
+        folder.glob("*/*.orders"),
+        Process(pid, command[0]),
+        gdb_options(options),
+        suppressions=options.suppressions or (),
+        everything=options.all,
+    )
     if options.json:
         report = json.dumps(prediction_json.document(forecast, hang))
     else:

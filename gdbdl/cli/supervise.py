@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 from gdbdl.cli import predict
+from gdbdl.cli.options import engine_options, gdb_options
 from gdbdl.errors import GdbdlError, explain_bug
 from gdbdl.monitor.library import find_library
 from gdbdl.monitor.supervision.command import Command, original_environment
@@ -22,7 +23,7 @@ from gdbdl.monitor.supervision.preload import obstacle, preloading
 from gdbdl.target import procfs
 
 if TYPE_CHECKING:
-    from gdbdl.cli.diagnose import Finding
+    from gdbdl.engine.pipeline import Diagnosis
     from gdbdl.model import Report
 
 FATAL = ("deadlock", "orphaned")
@@ -37,9 +38,9 @@ def supervise(argv: Sequence[str], options: argparse.Namespace) -> int:
         folder = Path(name)
         command = Command(program, argv, _environment(program, options, folder), outlives=options.keep_alive)
         stream = _let_go_of_streams(options)
-        finding = _watch(command, options)
+        diagnosis = _watch(command, options)
         hung = command.status is None
-        report = _end(command, finding, options) if hung else None
+        report = _end(command, diagnosis, options) if hung else None
         predicted = False
         if options.predict:
             predicted = predict.conclude(folder, options, command.pid, list(argv), report, stream)
@@ -102,7 +103,7 @@ def _let_go_of_streams(options: argparse.Namespace) -> TextIO:
     return sys.stdout if options.output == "-" else sys.stderr
 
 
-def _watch(command: Command, options: argparse.Namespace) -> Finding | None:
+def _watch(command: Command, options: argparse.Namespace) -> Diagnosis | None:
     """Returns when the command has ended, has hung for certain or is out of time."""
     deadline = time.monotonic() + (options.timeout or float("inf"))
     family = Family()
@@ -117,19 +118,19 @@ def _watch(command: Command, options: argparse.Namespace) -> Finding | None:
         if now < min(next_look, deadline):
             continue
         next_look = now + INTERVAL
-        finding = None
+        diagnosis = None
         try:
             pids = set(family.members()) - {command.relay.witness.pid}
             if suspects := _most_threads_first(pids) if now >= deadline else watcher.look(pids):
                 with watcher.analysing():
-                    finding = _analyse(suspects, options)
+                    diagnosis = _analyse(suspects, options)
         except Exception as error:  # no fault of the watcher's may cost the command its life
             message = str(error if isinstance(error, GdbdlError) else explain_bug(error))
             if message not in told and (now >= deadline or not isinstance(error, GdbdlError)):
                 told.add(message)
                 _say(message)
-        if now >= deadline or (finding and finding.report.verdict in FATAL):
-            return finding
+        if now >= deadline or (diagnosis and diagnosis.report.verdict in FATAL):
+            return diagnosis
     return None
 
 
@@ -145,25 +146,27 @@ def _most_threads_first(pids: set[int]) -> list[int]:
     return sorted(pids, key=lambda pid: (len(procfs.thread_ids(pid)), pid), reverse=True)
 
 
-def _analyse(pids: Sequence[int], options: argparse.Namespace) -> Finding:
-    from gdbdl.cli.diagnose import look_at_processes
+def _analyse(pids: Sequence[int], options: argparse.Namespace) -> Diagnosis:
+    from gdbdl.engine.routes import look_at
 
     def is_readable(pid: int) -> bool:
         return any(procfs.read(f"/proc/{pid}/task/{tid}/auxv") for tid in procfs.thread_ids(pid))
 
-    def look() -> Finding:
-        return look_at_processes(list(filter(is_readable, pids))[:_MAX_PROCESSES_EXPLAINED] or pids[:1], options)
+    def look() -> Diagnosis:
+        chosen = list(filter(is_readable, pids))[:_MAX_PROCESSES_EXPLAINED] or pids[:1]
+        return look_at(chosen, engine_options(options), looks=1)
 
     with suppress(GdbdlError):
         return look()
     return look()  # one of them exited meanwhile
 
 
-def _end(command: Command, finding: Finding | None, options: argparse.Namespace) -> Report | None:
+def _end(command: Command, diagnosis: Diagnosis | None, options: argparse.Namespace) -> Report | None:
     """Takes what is needed from the hung command, and then ends it."""
-    from gdbdl.cli.evidence import save_cores, with_lines
+    from gdbdl.cli.evidence import save_cores
+    from gdbdl.engine.routes import explain_if_possible
 
-    report = with_lines(finding, options) if finding else None
+    report = explain_if_possible(diagnosis, gdb_options(options)) if diagnosis else None
     notes = [] if report and report.verdict in FATAL else [f"The command was not done after {options.timeout:g} s."]
     notes += save_cores(report, options) if report else []
     command.release_signals()

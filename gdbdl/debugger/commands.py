@@ -82,11 +82,16 @@ class _Command(gdb.Command):
 
 def _diagnose(options: argparse.Namespace, everything: bool = False, wanted: int | None = None) -> Report:
     from gdbdl.debugger.diagnose import diagnose
-    from gdbdl.engine.examine import Settings
+    from gdbdl.engine.options import Options
 
-    settings = Settings(everything=everything or options.all, ledger=not options.no_ledger, all_names=options.json)
+    settings = Options(
+        wanted=(wanted,) if wanted else (),
+        everything=everything or options.all,
+        ledger=not options.no_ledger,
+        all_names=options.json,
+    )
     with progress.shown(), _collector_paused():
-        return diagnose(settings, wanted)
+        return diagnose(settings)
 
 
 @contextmanager

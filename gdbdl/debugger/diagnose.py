@@ -1,23 +1,37 @@
-"""The analysis, run on what GDB is looking at."""
+"""The way into the pipeline from what GDB is looking at."""
 
 from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import gdb
 
 from gdbdl import progress
 from gdbdl.debugger.inferior import file_options, take_snapshot
 from gdbdl.debugger.symbols import GdbSymbols, selection_kept
-from gdbdl.engine.examine import Settings, examine, open_program
-from gdbdl.graph.verdict import judge
+from gdbdl.engine.options import Options
+from gdbdl.engine.pipeline import Diagnosis, analyse
 from gdbdl.model import Report
 from gdbdl.symbols.describe import describe
+from gdbdl.target.core import CoreSnapshot
+from gdbdl.target.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from gdbdl.symbols.gdb_process import GdbOptions
 
 
-def diagnose(settings: Settings, wanted: int | None = None) -> Report:
-    """`wanted` is a thread to look at closely, involved or not."""
+def diagnose(options: Options, helper: GdbOptions | None = None) -> Report:
+    """This GDB knows only its inferior's symbols. Those of any other process come from a `helper`."""
     with selection_kept():
-        progress.stage("reading threads")
         snapshot = take_snapshot()
-        settings = settings._replace(files=file_options())
-        progress.stage("finding holders")
-        examination = examine(open_program(snapshot, settings), settings, [wanted] if wanted else [])
+        snapshots: list[Snapshot] = [snapshot, *(snapshot.neighbours if isinstance(snapshot, CoreSnapshot) else ())]
+        report, (own, *others) = analyse(lambda: snapshots, options._replace(files=file_options()), looks=1)
         progress.stage("reading debug info")
-        return describe(judge(examination.report), GdbSymbols(examination.program.memory), snapshot.pid)
+        report = describe(report, GdbSymbols(own.program.memory), snapshot.pid)
+    if not others:
+        return report
+    from gdbdl.engine.routes import explain_if_possible
+    from gdbdl.symbols.gdb_process import GdbOptions
+
+    folders = tuple(filter(None, str(gdb.parameter("debug-file-directory") or "").split(":")))
+    return explain_if_possible(Diagnosis(report, others), helper or GdbOptions(debug_dirs=folders))

@@ -8,7 +8,6 @@ import struct
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import Any
 
 import gdb
 
@@ -93,6 +92,7 @@ class InferiorSnapshot(Snapshot):
         self.auxv = procfs.read(f"/proc/{self._via}/auxv") if is_local else _auxv(arch)
         self.program = self._program_path() or gdb.selected_inferior().progspace.filename
         if is_local:
+            self.via = self._via
             self.roots = [f"/proc/{self._via}/root"]
             if len(procfs.status(pid).get("NSpid", "").split()) > 1:
                 self.inner_tids = {tid: procfs.inner_tid(pid, tid) for tid in threads}
@@ -147,9 +147,6 @@ class InferiorSnapshot(Snapshot):
         if self._is_local:
             yield from procfs.files_for(self._via, region, region.path.removesuffix(DELETED) == self.program)
         yield from super().files_for(region)
-
-    def fact(self, question: str, subject: int) -> Any:
-        return procfs.FACTS[question](self._via, subject) if self._is_local and question in procfs.FACTS else None
 
 
 def _regions() -> list[Region]:

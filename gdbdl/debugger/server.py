@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import gdb
 
@@ -16,6 +17,10 @@ from gdbdl.errors import GdbdlError, explain_bug
 from gdbdl.memory import Memory
 from gdbdl.model import Report, Site, Stack
 from gdbdl.symbols.channel import VARIABLE, Channel
+
+if TYPE_CHECKING:
+    from gdbdl.engine.options import Options
+    from gdbdl.symbols.gdb_process import GdbOptions
 
 
 class Requests:
@@ -74,12 +79,11 @@ class Requests:
             if not gdb.selected_inferior().pid:
                 raise GdbdlError(f"GDB could not attach to process {pid}: {error}") from None
 
-    def diagnose(self, everything: bool, ledger: bool) -> Report:
+    def diagnose(self, options: Options, helper: GdbOptions) -> Report:
         from gdbdl.debugger.diagnose import diagnose
-        from gdbdl.engine.examine import Settings
 
         try:
-            return diagnose(Settings(everything=everything, ledger=ledger))
+            return diagnose(options, helper)
         finally:
             self._run("detach")
 

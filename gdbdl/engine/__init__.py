@@ -1,1 +1,1 @@
-"""The one way through: snapshot -> waits -> holders -> graph -> verdict, then source lines and names."""
+"""The one pipeline, which every route calls."""

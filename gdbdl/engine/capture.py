@@ -7,14 +7,15 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from gdbdl import elf
-from gdbdl.engine.confirm import LOOKS, confirm, worth_another_look
-from gdbdl.engine.examine import Examination, Settings, examine, open_program
+from gdbdl.engine.examine import Examination
+from gdbdl.engine.options import Options
+from gdbdl.engine.pipeline import Diagnosis
+from gdbdl.engine.routes import look_at
 from gdbdl.errors import GdbdlError
-from gdbdl.graph.verdict import judge
 from gdbdl.memory import PAGE, Memory
 from gdbdl.model import Report
 from gdbdl.target import capture_note, core_writer
-from gdbdl.target.core import CAPTURE_OWNER
+from gdbdl.target.core import CAPTURE_OWNER, NT_CAPTURE, NT_NEIGHBOUR
 from gdbdl.target.live import LiveSnapshot
 from gdbdl.target.snapshot import Registers
 
@@ -26,31 +27,35 @@ _LINK_MAPS = 4096
 _RED_ZONE = 128
 
 
-def capture(pid: int, path: str) -> Report:
+def capture(pid: int, path: str, options: Options) -> Report:
     """Diagnose a live process, and save a capture of it."""
-    for looks_left in reversed(range(LOOKS)):
-        examination = examine(open_program(LiveSnapshot(pid), Settings()), Settings())
-        report = confirm(judge(examination.report), [examination])
-        if not looks_left or not worth_another_look(report, [examination]):
-            break
-    save(examination, report, path)
-    return report
+    diagnosis = look_at([pid], options)
+    save(diagnosis, path)
+    return diagnosis.report
 
 
-def save(examination: Examination, report: Report, path: str) -> None:
-    """Save a capture of a live process that has just been diagnosed: whole or not at all, for its owner's eyes only."""
+def save(diagnosis: Diagnosis, path: str) -> None:
+    """Save the live processes that have just been diagnosed: whole or not at all, for their owner's eyes only."""
+    first, *others = diagnosis.examinations
+    cores = (b"".join(_core(other, diagnosis.report)) for other in others)
+    neighbours = b"".join(core_writer.note(CAPTURE_OWNER, NT_NEIGHBOUR, core) for core in cores)
+    chunks = _core(first, diagnosis.report, neighbours)
+    snapshot = first.program.snapshot
+    assert isinstance(snapshot, LiveSnapshot)
+    snapshot.check_alive()
+    _write_privately(path, chunks)
+
+
+def _core(examination: Examination, report: Report, more_notes: bytes = b"") -> Iterator[bytes]:
     snapshot = examination.program.snapshot
     assert isinstance(snapshot, LiveSnapshot)
     threads = _keep_threads(examination, report)
     _keep_objects(examination)
-    snapshot.check_alive()
     exact = {tid: registers for tid, registers in snapshot.interrupted.items() if registers}
     notes = core_writer.thread_notes(snapshot.arch, threads) + core_writer.process_notes(snapshot)
-    notes += core_writer.note(
-        CAPTURE_OWNER, capture_note.NOTE_TYPE, capture_note.encode(snapshot, exact, snapshot.notes)
-    )
+    notes += core_writer.note(CAPTURE_OWNER, NT_CAPTURE, capture_note.encode(snapshot, exact, snapshot.notes))
     pages = {base: data for base, data in snapshot.memory.pages.items() if not _is_file_code(snapshot, base)}
-    _write_privately(path, core_writer.core_chunks(snapshot.arch, notes, pages))
+    return core_writer.core_chunks(snapshot.arch, notes + more_notes, pages)
 
 
 def _is_file_code(snapshot: LiveSnapshot, base: int) -> bool:

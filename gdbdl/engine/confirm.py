@@ -12,14 +12,12 @@ from typing import NamedTuple
 
 from gdbdl.engine.examine import Examination
 from gdbdl.graph.mlag import Mlag
-from gdbdl.graph.verdict import judge
+from gdbdl.graph.verdict import judge, verdict_of
 from gdbdl.holders.crowds import set_counts_aside
-from gdbdl.model import Report, Thread
+from gdbdl.model import LockId, Report, Thread
 from gdbdl.target import procfs
 from gdbdl.target.live import LiveSnapshot
 from gdbdl.target.stillness import Bits, Movement, Watched, observe
-
-LOOKS = 3  # at most, while `worth_another_look`
 
 # How long things must stand still, in seconds. A cycle of recorded owners proves itself in an instant. An inferred
 # holder gets longer, and whatever a merely slow thread could also cause gets longest.
@@ -34,13 +32,13 @@ class _Grounds(NamedTuple):
 
     threads: set[int]
     strict: set[int]  # those whose standing still is the only evidence
-    locks: set[str]  # those that must not change
+    locks: set[LockId]  # those that must not change
     seconds: float
     in_crowds: Collection[int] = ()  # on a cycle through a crowded lock, which would not show them let go and retry
 
 
 class _Live:
-    """The processes behind a report."""
+    """The processes behind a report that move. One that GDB has stopped, or a core, stands still by itself."""
 
     def __init__(self, examinations: Iterable[Examination]) -> None:
         self._examinations = {examination.program.snapshot.pid: examination for examination in examinations}
@@ -53,28 +51,37 @@ class _Live:
         addresses = [Bits(snapshot, slot, (1 << 8 * snapshot.arch.word) - 1) for slot in slots if slot]
         on_timer = thread.waits and thread.waits.timed and (thread.waits.retries or thread.tid not in grounds.in_crowds)
         may_wake = bool(on_timer or thread.handler)
-        own = self._examinations[thread.pid].report
-        wait = own.threads[thread.tid].waits
-        spins = not wait or own.locks[wait.lock].type == "spinlock"
+        wait = self._examinations[thread.pid].report.threads[thread.tid].waits
+        spins = not wait or wait.spins
         return Watched(snapshot, snapshot.tasks[thread.tid], addresses, may_wake, thread.tid in grounds.strict, spins)
 
-    def awaited(self, threads: Iterable[Thread]) -> dict[str, Bits]:
+    def awaited(self, threads: Iterable[Thread]) -> dict[LockId, Bits]:
         """The bits that change when the locks that these threads wait for change hands."""
         found = {}
-        for thread in threads:
+        for thread in (thread for thread in threads if thread.pid in self.snapshots):
             own = self._examinations[thread.pid].report  # a shared lock has another address in each process
             wait = own.threads[thread.tid].waits
             if thread.waits and wait and (lock := own.locks[wait.lock]).address and lock.state_mask:
                 found[thread.waits.lock] = Bits(self.snapshots[thread.pid], lock.address or 0, lock.state_mask)
         return found
 
+    def remember(self, report: Report, busy: set[LockId], crowded: set[LockId]) -> None:
+        """Tell each snapshot, by its own ids, so that a capture gives the same diagnosis."""
+        for pid, snapshot in self.snapshots.items():
+            for tid, thread in self._examinations[pid].report.threads.items():
+                if thread.waits and (merged := report.threads[tid].waits):
+                    snapshot.busy_locks.update([str(thread.waits.lock)] if merged.lock in busy else [])
+                    snapshot.crowded_locks.update([str(thread.waits.lock)] if merged.lock in crowded else [])
+
 
 def confirm(report: Report, examinations: Iterable[Examination]) -> Report:
     """The report without the waits that did not last, judged again."""
     live = _Live(examinations)
+    if not live.snapshots:
+        return report
     # Each round takes a wait, a hold, a lock or a lock's count out of the running, so this ends.
     while (grounds := _grounds(report)).threads:
-        threads = [report.threads[tid] for tid in grounds.threads]
+        threads = [report.threads[tid] for tid in grounds.threads if report.threads[tid].pid in live.snapshots]
         locks = {key: bits for key, bits in live.awaited(threads).items() if key in grounds.locks}
         movement = observe({t.tid: live.watched(t, grounds) for t in threads}, locks, grounds.seconds)
         if not movement:
@@ -82,7 +89,8 @@ def confirm(report: Report, examinations: Iterable[Examination]) -> Report:
         report = judge(_without(report, live, movement))
     if report.verdict == "blocked":
         report = _with_progress(report, live)
-    live.snapshots[report.process.pid].check_alive()
+    if report.process.pid in live.snapshots:
+        live.snapshots[report.process.pid].check_alive()
     return report
 
 
@@ -100,10 +108,17 @@ def _grounds(report: Report) -> _Grounds:
         strict.update(thread.tid for thread in mlag.waiters[key][:_WAITERS_CHECKED])
         strict.update(holder.tid for holder in mlag.holders.get(key, ())[:_WAITERS_CHECKED])
     threads = {*strict, *(tid for cycle in rings for tid in cycle.threads)}
-    if report.all_asleep or any(
-        report.locks[key].category in ("event", "token") for c in report.cycles for key in c.locks
-    ):
-        threads = strict = set(report.threads)
+    without_cycle = [
+        finding for finding in report.findings if not finding.cycles and doubtful.isdisjoint(finding.locks)
+    ]
+    strict.update(
+        tid for finding in without_cycle if verdict_of(report, finding) != "blocked" for tid in finding.threads
+    )
+    threads |= strict
+    # What rests on nobody else being able to step in rests on every thread that is stuck.
+    on_cycles = [report.locks[key] for cycle in report.cycles for key in cycle.locks]
+    if without_cycle or any(k.category in ("event", "token") or any(not e.tid for e in k.keepers) for k in on_cycles):
+        threads = strict = threads | report.stuck
     if strict:
         in_crowds = {tid for cycle in rings if crowded & set(cycle.locks) for tid in cycle.threads}
         return _Grounds(threads, strict, locks - crowded, _DOUBTFUL, in_crowds)
@@ -131,9 +146,7 @@ def _without(report: Report, live: _Live, movement: Movement) -> Report:
     busy = granted | changed - crowded
     for key in busy:
         locks[key] = locks[key]._replace(busy=True, lost=None, doubt=None)
-    for snapshot in live.snapshots.values():
-        snapshot.remember("busy", busy)
-        snapshot.remember("crowded", crowded)
+    live.remember(report, busy, crowded)
     return set_counts_aside(report._replace(threads=threads, locks=locks), crowded)
 
 
@@ -141,7 +154,7 @@ def _chain_ends(report: Report, live: _Live) -> dict[int, list[Bits]]:
     """The threads that blocked ones wait for in the end, each with its awaited locks."""
     mlag = Mlag(report)
     chain = mlag.downstream(tid for tid, thread in report.threads.items() if thread.state == "blocked")
-    ends = (report.threads[tid] for tid in chain if report.threads[tid].state != "blocked")
+    ends = (t for t in map(report.threads.__getitem__, chain) if t.state != "blocked" and t.pid in live.snapshots)
     return {
         end.tid: list(live.awaited(t for hold in end.holds for t in mlag.waiters.get(hold.lock, ())[:1]).values())
         for end in ends

@@ -6,16 +6,22 @@ import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
+from gdbdl import patterns
+from gdbdl.engine.options import Options
 from gdbdl.engine.waits import Waits, view_of
 from gdbdl.holders.crowds import set_counts_aside
 from gdbdl.holders.holds import Holds
 from gdbdl.holders.inspector import Inspector
 from gdbdl.holders.owners import add_owners, place_owners
+from gdbdl.holders.query import Query, for_details, for_verdict
 from gdbdl.holders.releasers import add_releasers
-from gdbdl.model import Lock, Process, Report, Stack, Thread, lock_id
+from gdbdl.holders.search import Search
+from gdbdl.model import Lock, LockId, Process, Report, Stack, Thread
+from gdbdl.primitives.catalogue import catalogue
+from gdbdl.primitives.glibc import mutex
 from gdbdl.primitives.view import Decoded, ProcessView
 from gdbdl.target.core import CoreSnapshot
-from gdbdl.target.program import FileOptions, Program
+from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Snapshot
 from gdbdl.unwind.stacks import Stacks
 
@@ -27,55 +33,56 @@ _DETAILED_THREADS = 64  # of the waiters in different code, this many have their
 _LINES_SECONDS, _OTHERS_SECONDS = 0.8, 0.3  # for the lines of awaited locks, and for locks that nobody waits for
 
 
-class Settings(NamedTuple):
-    files: FileOptions = FileOptions()
-    everything: bool = False  # every thread's stack and holds
-    ledger: bool = True
-    all_names: bool = True  # even of the threads that a text report only counts
-
-
 class Examination(NamedTuple):
+    """One process's part of a report, with its own ids for locks, and what it was read from."""
+
     report: Report
     program: Program
     stacks: Stacks
 
 
-def open_program(snapshot: Snapshot, settings: Settings) -> Program:
-    program = Program(snapshot, settings.files)
+def open_program(snapshot: Snapshot, options: Options, is_first: bool = True) -> Program:
+    """The program that the user names is the first process's."""
+    files = options.files if is_first else options.files._replace(program=None)
+    program = Program(snapshot, files)
     if isinstance(snapshot, CoreSnapshot) and snapshot.arch.link:
         snapshot.read_tasks(program.memory)
     return program
 
 
-def examine(program: Program, settings: Settings, wanted: Iterable[int] = ()) -> Examination:
-    """`wanted` are threads to look at closely even if nothing in this process waits for them."""
-    snapshot, inspector, view = program.snapshot, Inspector(program, patient=settings.everything), view_of(program)
-    wanted = list(snapshot.tasks) if settings.everything else [tid for tid in wanted if tid in snapshot.tasks]
+def examine(program: Program, options: Options) -> Examination:
+    snapshot, inspector, view = program.snapshot, Inspector(program, catalogue(options.primitives)), view_of(program)
+    wanted = list(snapshot.tasks) if options.everything else [tid for tid in options.wanted if tid in snapshot.tasks]
     unwound = snapshot.tasks if len(snapshot.tasks) <= SMALL_PROCESS else wanted
 
-    waits = Waits(view, inspector)
+    budget = for_verdict()
+    waits = Waits(view, inspector, budget)
     waits.decode_all()
     _uncover_hidden_waits(waits, unwound, snapshot)
     _doubt_frozen_handovers(waits.by_thread, view)
     _set_aside_passing_waits(waits.by_thread, snapshot)
 
     notes: list[str] = []
-    holds = Holds(view, inspector, waits.by_thread, _ledger(program, view, notes) if settings.ledger else None)
+    holds = Holds(view, inspector, waits.by_thread, _ledger(program, view, notes) if options.ledger else None, budget)
     holds.find()
     add_owners(holds)
     add_releasers(holds, wanted)
-    _add_details(holds, inspector, wanted)
+    lines, others, tails = (
+        for_details(s, options.everything) for s in (_LINES_SECONDS, _OTHERS_SECONDS, _LINES_SECONDS)
+    )
+    place_owners(holds, holds.search.but(budget=lines))
+    _add_other_holds(holds, holds.search.but(budget=others), wanted, options.everything)
     if holds.recorded and (full := holds.recorded.overflowed):
         notes.append(f"The ledger of thread {min(full)} is full, so some of its holds are not recorded.")
 
-    inspector.turn_to_details(_LINES_SECONDS)
-    inspector.types = frozenset()  # only the waiters' tail calls are still to be found
+    threads = _threads(snapshot, waits, holds, holds.search.but(Query(frozenset()), tails), unwound, options.all_names)
+    late = dict.fromkeys(note for each in (budget, lines, others, tails) for note in each.notes)
     report = Report(
         Process(snapshot.pid, snapshot.program),
-        _threads(snapshot, waits, holds, unwound, settings.all_names),
+        threads,
         {key: _placed(lock, program) for key, lock in _with_condvar_mutexes(holds.locks).items()},
-        notes=(*snapshot.notes, *program.notes(), *inspector.notes, *notes),
-        gaps=(*snapshot.gaps, *_gaps(program, holds.locks.values(), inspector)),
+        notes=(*snapshot.notes, *program.notes(), *inspector.notes, *late, *notes),
+        gaps=(*snapshot.gaps, *_gaps(program, holds.unclaimed, inspector)),
         built={m.path: os.fstat(m.descriptor).st_mtime for m in program.loaded.values() if m.descriptor is not None},
         roots=program.roots,
     )
@@ -90,17 +97,14 @@ def _ledger(program: Program, view: ProcessView, notes: list[str]) -> Recorded |
     return find_ledger(program, view, notes)
 
 
-def _add_details(holds: Holds, inspector: Inspector, wanted: list[int]) -> None:
-    """Where the owned locks were taken, and what else the threads concerned hold."""
-    inspector.turn_to_details(_LINES_SECONDS)
-    place_owners(holds)
+def _add_other_holds(holds: Holds, search: Search, wanted: list[int], everything: bool) -> None:
+    """What else the threads concerned hold."""
     lasting = {key for key, lock in holds.locks.items() if lock.category == "lock" and holds.stands_still(lock)}
     holders = [tid for tid, held in holds.by_thread.items() if not lasting.isdisjoint(held)]
-    for tid in holders if inspector.patient else (*holders, *wanted):
+    for tid in holders if everything else (*holders, *wanted):
         holds.stacks.whole_trace(tid)
-    inspector.turn_to_details(_OTHERS_SECONDS)
     loners = _loners((tid for tid, found in holds.waits.items() if found.lock.id in lasting), holds.stacks)
-    holds.add_others(dict.fromkeys([*holders, *loners, *wanted]))
+    holds.add_others(dict.fromkeys([*holders, *loners, *wanted]), search)
 
 
 def _uncover_hidden_waits(waits: Waits, tids: Iterable[int], snapshot: Snapshot) -> None:
@@ -116,7 +120,7 @@ def _uncover_hidden_waits(waits: Waits, tids: Iterable[int], snapshot: Snapshot)
 def _doubt_frozen_handovers(waits: dict[int, Decoded], view: ProcessView) -> None:
     """It takes a thread that can move to hand a lock over. In a core that has none, the lock's bytes are wrong."""
     busy = {found.lock.address for found in waits.values() if found.lock.busy and not found.lock.shared}
-    frozen = {address for address in busy if address and not view.fact("live", 0) and view.waking(address) is False}
+    frozen = {address for address in busy if address and not view.was_live and view.waking(address) is False}
     for tid, found in waits.items() if frozen else ():
         if found.lock.address in frozen:
             doubt = "it seems to be changing hands, but no thread is running: it may have been overwritten"
@@ -133,7 +137,7 @@ def _set_aside_passing_waits(waits: dict[int, Decoded], snapshot: Snapshot) -> N
             lock = found.otherwise or found.lock._replace(busy=True, lost=None, doubt=None)
             waits[tid] = Decoded(lock, found.wait._replace(lock=lock.id))
     for tid, found in waits.items():
-        if found.lock.lost and found.lock.details.get("overwritten"):
+        if found.lock.lost and found.lock.pattern == patterns.CORRUPT_LOCK:
             snapshot.untouchable.add(tid)  # a stop would send it back to look at the word, and on into the lock
 
 
@@ -146,7 +150,7 @@ def _loners(tids: Iterable[int], stacks: Stacks) -> list[int]:
 
 
 def _threads(
-    snapshot: Snapshot, waits: Waits, holds: Holds, unwound: Iterable[int], all_names: bool
+    snapshot: Snapshot, waits: Waits, holds: Holds, tail_calls: Search, unwound: Iterable[int], all_names: bool
 ) -> dict[int, Thread]:
     stuck = [tid for tid, found in waits.by_thread.items() if found.lock.category == "lock"]
     joined = [lock.owner for lock in holds.locks.values() if lock.category == "thread" and lock.owner]
@@ -160,12 +164,12 @@ def _threads(
     memo: dict[int, Stack] = {}
     for tid, task in snapshot.tasks.items():
         found = waits.by_thread.get(tid)
-        if found and not task.syscall and found.lock.type != "spinlock" and tid not in waits.handlers:
+        if found and not task.syscall and not found.wait.spins and tid not in waits.handlers:
             found = None  # it had moved on by the time that its registers were read
         stack: Stack = ()
         category = found.lock.category if found and tid not in waits.handlers else None
         if category == "lock" or (category == "thread" and stuck and tid in shown):
-            stack = holds.wait_stack(tid, memo)
+            stack = holds.wait_stack(tid, memo, tail_calls)
         elif tid in shown:
             stack = holds.stacks.stack(tid)
         held = holds.by_thread.get(tid)
@@ -174,21 +178,20 @@ def _threads(
             snapshot.pid,
             names.get(tid),
             "idle" if task.syscall else "running",
-            found.wait if found else None,
-            tuple(held.values()) if held else (),
-            stack,
-            waits.handlers.get(tid, 0),
-            None if category else waits.activity(task),
-            None,
-            snapshot.numbers.get(tid),
+            waits=found.wait if found else None,
+            holds=tuple(held.values()) if held else (),
+            stack=stack,
+            handler=waits.handlers.get(tid, 0),
+            activity=None if category and category != "channel" else waits.activity(task),
+            number=snapshot.numbers.get(tid),
         )
     return threads
 
 
-def _with_condvar_mutexes(locks: dict[str, Lock]) -> dict[str, Lock]:
+def _with_condvar_mutexes(locks: dict[LockId, Lock]) -> dict[LockId, Lock]:
     """Listed so that they get their names."""
-    addresses = (int(key, 16) for lock in locks.values() if isinstance(key := lock.details.get("mutex"), str))
-    return {**{lock_id(address): Lock(lock_id(address), address, "mutex") for address in addresses}, **locks}
+    keys = filter(None, (lock.mutex for lock in locks.values()))
+    return {**{key: Lock(key, key.address, mutex.TRAITS) for key in keys}, **locks}
 
 
 def _placed(lock: Lock, program: Program) -> Lock:
@@ -204,15 +207,12 @@ def _placed(lock: Lock, program: Program) -> Lock:
     return lock._replace(region="heap" if region else None)
 
 
-def _gaps(program: Program, locks: Iterable[Lock], inspector: Inspector) -> list[str]:
+def _gaps(program: Program, unclaimed: list[Lock], inspector: Inspector) -> list[str]:
     found = []
     if not program.libc:
         found.append("The C library is unknown: it is neither glibc nor musl, so its locks cannot be read.")
-    unjudged = [
-        lock for lock in locks if lock.type == "futex" and lock.category == "event" and lock.details.get("expected")
-    ]
-    if unjudged and not inspector.can_rehearse:
+    if unclaimed and not inspector.can_rehearse:
         found.append(
-            f"A thread sleeps on the futex at {unjudged[0].id}, which cannot be told from a lock without rehearsal."
+            f"A thread sleeps on the futex at {unclaimed[0].id}, which cannot be told from a lock without rehearsal."
         )
     return found

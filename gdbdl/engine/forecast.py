@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import argparse
 import gc
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -16,19 +15,22 @@ from gdbdl.model import Process
 from gdbdl.monitor.formats.record import Record, read_record
 from gdbdl.orders.scenario import Forecast, Scenario, ScenarioBuilder
 from gdbdl.orders.search import predict
-from gdbdl.orders.suppressions import sift
+from gdbdl.orders.suppressions import Suppression, sift
+from gdbdl.symbols.gdb_process import GdbOptions
 
 
-def forecast_from(paths: Iterable[Path], command: Process, options: argparse.Namespace) -> Forecast:
+def forecast_from(
+    paths: Iterable[Path], command: Process, gdb: GdbOptions, *, suppressions: Sequence[Suppression], everything: bool
+) -> Forecast:
     gc.disable()  # a large record is millions of tuples, and none of them is in a cycle of references
     with ExitStack() as stack:
-        findings = _Findings(command, RecordedSymbols(options, stack))
+        findings = _Findings(command, RecordedSymbols(gdb, stack))
         for path in sorted(paths, key=lambda path: (len(path.name), path.name)):
             try:
-                findings.add(read_record(path), options.all)
+                findings.add(read_record(path), everything)
             except GdbdlError as error:
                 findings.gaps.append(f"Process {path.name.partition('-')[0]}: {error.cause}.")
-    return findings.forecast(options)
+    return findings.forecast(suppressions, everything)
 
 
 class _Findings:
@@ -62,9 +64,9 @@ class _Findings:
         for known, found in ((self._predictions, outcome.predictions), (self._dropped, outcome.dropped)):
             known.update({lines: builder.scenario(each) for lines, each in found.items() if lines not in known})
 
-    def forecast(self, options: argparse.Namespace) -> Forecast:
+    def forecast(self, suppressions: Sequence[Suppression], everything: bool) -> Forecast:
         ranked = sorted(self._predictions.values(), key=lambda scenario: len(scenario.parts))
-        kept, suppressed, unused = sift(ranked, options.suppressions or ())
+        kept, suppressed, unused = sift(ranked, suppressions)
         dropped = (each._replace(is_also_predicted=lines in self._predictions) for lines, each in self._dropped.items())
         missing = [] if self._process or self.gaps else ["The command left no record of its own locks."]
         return Forecast(
@@ -72,7 +74,7 @@ class _Findings:
             self._orders,
             predictions=kept,
             suppressed=suppressed,
-            dropped=tuple(dropped) if options.all else None,
+            dropped=tuple(dropped) if everything else None,
             gaps=(*self.gaps, *missing),
             notes=(*self._notes, *self._symbols.notes, *(f"{rule.origin}, suppresses nothing." for rule in unused)),
         )

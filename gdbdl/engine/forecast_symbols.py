@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import os
 from collections.abc import Iterable, Mapping, Sequence, Set
 from contextlib import ExitStack
@@ -16,7 +15,7 @@ from gdbdl.monitor.formats.record import Frame, Loaded, Record
 from gdbdl.orders.model import Resource
 from gdbdl.orders.search import Dropped, Prediction
 from gdbdl.symbols.describe import expand_sites, with_lines
-from gdbdl.symbols.gdb_process import Gdb
+from gdbdl.symbols.gdb_process import Gdb, GdbOptions
 from gdbdl.symbols.remote import ObjectFiles
 
 _SPACING = 1 << 36  # between the object files in GDB
@@ -28,7 +27,7 @@ class RecordedSymbols:
     Each object file is loaded once, at a place of its own, and addresses are moved there from where they were.
     """
 
-    def __init__(self, options: argparse.Namespace, stack: ExitStack) -> None:
+    def __init__(self, options: GdbOptions, stack: ExitStack) -> None:
         self._options, self._stack = options, stack
         self._session: tuple[Gdb, ObjectFiles] | None = None
         self._has_failed = False

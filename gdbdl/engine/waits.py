@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
-from gdbdl import primitives
 from gdbdl.elf.module import Module
+from gdbdl.engine.call_stack import ThreadStack
 from gdbdl.holders.inspector import Inspector
+from gdbdl.holders.query import Budget
 from gdbdl.primitives import spinlock
+from gdbdl.primitives.record import FUTEX_CALLS, RUNNING
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.target.futex import parse_futex
+from gdbdl.target.procfs import DESCRIPTOR
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Syscall, Task, interrupted_syscall
 from gdbdl.unwind.unwinder import Frame
 
-_CAN_WAIT_FOR_THREAD = ("futex", "restart_syscall", "flock", "fcntl")
 _FOR_EVER = ("pause", "rt_sigsuspend", "rt_sigtimedwait")
 _MAX_SPINNERS = 256
 _ON_DESCRIPTOR = {
@@ -43,7 +45,7 @@ def view_of(program: Program) -> ProcessView:
         return not program.module_at(address)
 
     def waking(address: int) -> bool | None:
-        if snapshot.fact("live", 0):
+        if snapshot.was_live:
             return False  # a second look will tell
         running = [tid for tid, task in snapshot.tasks.items() if not task.syscall]
         if any(snapshot.known_registers(tid).get(arch.syscall_arguments[0]) == address for tid in running):
@@ -60,13 +62,15 @@ def view_of(program: Program) -> ProcessView:
         threads,
         pid,
         program.libc,
-        program.libc_symbol,
-        in_libc,
-        defines,
-        maybe_shared,
-        snapshot.fact,
-        snapshot.all_threads_seen,
-        waking,
+        symbol=program.libc_symbol,
+        in_libc=in_libc,
+        defines=defines,
+        maybe_shared=maybe_shared,
+        ask=snapshot.ask,
+        was_live=snapshot.was_live,
+        sees_host=snapshot.was_live or bool(snapshot.via),
+        all_threads_seen=snapshot.all_threads_seen,
+        waking=waking,
     )
 
 
@@ -76,7 +80,10 @@ def _sleeps_for_ever(task: Task) -> bool:
 
 
 class Waits:
-    def __init__(self, view: ProcessView, inspector: Inspector) -> None:
+    """Has the catalogue decode each thread's wait, into `by_thread`. A thread that waits for no other is left out."""
+
+    def __init__(self, view: ProcessView, inspector: Inspector, budget: Budget) -> None:
+        self._catalogue, self._budget = inspector.catalogue, budget
         self._program, self._snapshot = inspector.program, inspector.program.snapshot
         self._view, self._stacks, self._inspector = view, inspector.stacks, inspector
         self.by_thread: dict[int, Decoded] = {}
@@ -89,11 +96,15 @@ class Waits:
         for tid, _, call, sp, pc in self._snapshot.tasks.values():
             if not call:
                 running.append(tid)
-            elif call.name in _CAN_WAIT_FOR_THREAD:
+            elif call.name in self._catalogue.calls:
                 # The fourth argument points into each thread's own stack. Only whether it is null matters.
-                key = (pc, call.arguments[:3], not call.arguments[3])
+                key: object = (pc, call.arguments[:3], not call.arguments[3])
                 if key not in decoded:
-                    decoded[key] = self._decode(tid, call, sp, self._stacks.representative(tid), 0)
+                    decoded[key] = self._decode(tid, call, sp, 0)
+                if (found := decoded[key]) and found.by_stack:
+                    key = key, self._stacks.representative(tid)
+                    if key not in decoded:
+                        decoded[key] = self._decode(tid, call, sp, 0)
                 if found := decoded[key]:
                     self.by_thread[tid] = found
         self._find_spinners(running[:_MAX_SPINNERS])
@@ -106,10 +117,9 @@ class Waits:
             registers = self._snapshot.registers(tid)
             pc = registers.get(program.arch.pc, 0)
             if program.arch.arguments and self._is_spinning(pc):
-                sleep = BlockedCall(
-                    tid, "", (registers[program.arch.arguments[0]],), None, functions=program.libc_names(pc)
-                )
-                if found := primitives.decode(self._view, sleep):
+                arguments, stack = (registers[program.arch.arguments[0]],), self._stack(tid, 0)
+                call = BlockedCall(tid, RUNNING, arguments, None, functions=program.libc_names(pc), stack=stack)
+                if found := self._catalogue.decode(self._view, call):
                     self.by_thread[tid] = found
 
     def _is_spinning(self, pc: int) -> bool:
@@ -137,25 +147,27 @@ class Waits:
         for index in (index + 1 for index, frame in enumerate(frames[:-1]) if frame.is_signal):
             registers = frames[index].registers
             call = interrupted_syscall(arch, registers, self._program.memory)
-            found = call and self._decode(tid, call, registers[arch.sp], tid, index)
+            found = call and self._decode(tid, call, registers[arch.sp], index)
             if found and found.lock.category in ("lock", "thread"):
                 self.by_thread[tid], self.handlers[tid] = found, index
                 return found
         return None
 
-    def _decode(self, tid: int, call: Syscall, sp: int, representative: int, depth: int) -> Decoded | None:
+    def _decode(self, tid: int, call: Syscall, sp: int, depth: int) -> Decoded | None:
         futex = parse_futex(*call)
-        if not futex and call.name in ("futex", "restart_syscall"):
+        if not futex and call.name in FUTEX_CALLS:
             return None
+        representative = tid if depth else self._stacks.representative(tid)
         if depth or representative not in self._by_stack:
             context = self._context(self._stacks.trace(representative).frames[depth:])
             context = context if depth else self._by_stack.setdefault(representative, context)
         else:
             context = self._by_stack[representative]
-        sleep = BlockedCall(
-            tid, call.name, call.arguments, futex, sp, *context, entry=lambda: self._inspector.entry(tid)
-        )
-        return primitives.decode(self._view, sleep)
+        blocked = BlockedCall(tid, call.name, call.arguments, futex, sp, *context, stack=self._stack(tid, depth))
+        return self._catalogue.decode(self._view, blocked)
+
+    def _stack(self, tid: int, depth: int) -> ThreadStack:
+        return ThreadStack(self._inspector, self._budget, tid, depth)
 
     def _context(self, frames: Sequence[Frame]) -> tuple[frozenset[str], bool, bool]:
         """The `functions`, `named` and `hand_made` of a BlockedCall."""
@@ -180,5 +192,5 @@ class Waits:
         if name not in _ON_DESCRIPTOR:
             return name if " " in name else f"{name}()"
         number = arguments[0] & 0xFFFFFFFF
-        target = self._snapshot.fact("descriptor", number)
+        target = self._snapshot.ask(DESCRIPTOR, number)
         return f"{name}() {_ON_DESCRIPTOR[name]} " + (f"{target} (fd {number})" if target else f"fd {number}")

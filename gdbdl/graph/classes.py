@@ -5,20 +5,20 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Sequence
 
-from gdbdl.model import CycleClass, Site
+from gdbdl.model import CycleClass, Site, Traits
 
 
-def classify(lock_types: Sequence[str]) -> CycleClass:
-    """From the type of lock that each thread on the cycle waits for."""
-    types = set(lock_types)
-    if not types <= {"mutex", "rwlock"}:
+def classify(awaited: Sequence[Traits]) -> CycleClass:
+    """From what each thread on the cycle waits for."""
+    classes = {traits.cycle_class for traits in awaited}
+    if "wait" in classes:
         return "wait"
-    if len(lock_types) == 1:
-        return "mutex-self" if "mutex" in types else "rwlock-self"
-    return "mixed" if len(types) > 1 else "mutex" if "mutex" in types else "rwlock"
+    if len(awaited) == 1:
+        return "rwlock-self" if awaited[0].has_readers else "mutex-self"
+    return "mixed" if len(classes) > 1 else classes.pop()
 
 
-def signature(kind: CycleClass, steps: Iterable[tuple[str, Site | None]]) -> str:
+def signature(kind: str, steps: Iterable[tuple[str, Site | None]]) -> str:
     """A name for the bug, from what each thread wants and where. No address, id or directory goes into it."""
     import hashlib
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
-from gdbdl.model import Hold, Report, Thread
+from gdbdl.model import Hold, Keeper, LockId, Report, Thread
 
 
 class Request(NamedTuple):
     """A lock as its waiters see it. Who is in a reader's way is not who is in a writer's."""
 
-    lock: str
+    lock: LockId
     mode: str
     behind_writer: bool
 
@@ -19,19 +20,29 @@ class Request(NamedTuple):
 class Blocker(NamedTuple):
     tid: int
     hold: Hold | None  # None for a thread that is being joined, or a writer that is queued ahead
+    keeper: Keeper | None = None  # set if it is one of several threads, any of which could step aside
 
 
 class Mlag:
+    """A report's waits and holds, indexed both ways. It says who is in whose way, and not who is stuck."""
+
     def __init__(self, report: Report) -> None:
         self.report = report
-        self.holders: dict[str, list[Blocker]] = {}
-        self.waiters: dict[str, list[Thread]] = {}
+        self.holders: dict[LockId, list[Blocker]] = {}
+        self.waiters: dict[LockId, list[Thread]] = {}
         for thread in report.threads.values():
             if thread.waits:
                 self.waiters.setdefault(thread.waits.lock, []).append(thread)
             for hold in thread.holds:
                 self.holders.setdefault(hold.lock, []).append(Blocker(thread.tid, hold))
         self._blockers: dict[Request, list[Blocker]] = {}
+
+    @cached_property
+    def processes(self) -> dict[int, list[Thread]]:
+        found: dict[int, list[Thread]] = {}
+        for thread in self.report.threads.values():
+            found.setdefault(thread.pid, []).append(thread)
+        return found
 
     def request(self, tid: int) -> Request | None:
         wait = self.report.threads[tid].waits
@@ -50,9 +61,19 @@ class Mlag:
         if request.behind_writer:
             return [Blocker(t.tid, None) for t in self.waiters[lock.id] if t.waits and t.waits.next_writer][:1]
         holders = self.holders.get(lock.id, [])
-        return [
-            holder for holder in holders if request.mode == "write" or (holder.hold and holder.hold.mode == "write")
-        ]
+        found = {h.tid: h for h in holders if request.mode == "write" or (h.hold and h.hold.mode == "write")}
+        for keeper in lock.keepers:
+            for tid in self._members(keeper):
+                hold = found[tid].hold if tid in found else None
+                is_alone = keeper.tid or (hold and hold.certainty == "proven" and lock.category == "lock")
+                found[tid] = Blocker(tid, hold, None if is_alone else keeper)
+        return list(found.values())
+
+    def _members(self, keeper: Keeper) -> list[int]:
+        """Without the idle workers, if that leaves any."""
+        threads = [t for pid in keeper.pids for t in self.processes.get(pid, ()) if keeper.tid in (None, t.tid)]
+        at_work = [t for t in threads if t.holds or not t.waits or self.report.locks[t.waits.lock].category != "event"]
+        return [thread.tid for thread in at_work or threads[:1]]
 
     def blockers_of(self, tid: int) -> list[Blocker]:
         request = self.request(tid)
@@ -71,7 +92,7 @@ class Mlag:
                 found += dict.fromkeys(fresh)
         return found
 
-    def stuck_behind(self, locks: Iterable[str]) -> list[int]:
+    def stuck_behind(self, locks: Iterable[LockId]) -> list[int]:
         """The threads that cannot move until one of these locks is released, nearest first."""
         joins = {lock.owner: lock.id for lock in self.report.locks.values() if lock.category == "thread"}
         queue = list(dict.fromkeys(locks))

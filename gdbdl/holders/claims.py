@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gdbdl.machine.results import Grade, LockSet, Open, Rehearsal
+from gdbdl.machine.results import WAKE, Grade, LockSet, Open, Rehearsal
 from gdbdl.model import Certainty, Evidence, Lock
+from gdbdl.primitives.record import WORD
 
 
 class Claim(NamedTuple):
@@ -33,7 +34,7 @@ def claim(tid: int, lock: Lock, taken_by: str, lock_set: LockSet, rehearsal: Reh
     """What one thread's past and future say about one lock."""
     exact, nameless = related(lock_set, lock, taken_by)
     back = exact[0] if exact else None
-    releases = [r for r in rehearsal.releases if r.address == lock.address and r.type != "futex"] if rehearsal else []
+    releases = [r for r in rehearsal.releases if r.address == lock.address and r.type != WAKE] if rehearsal else []
     sure = sum(release.sure for release in releases)
     if back and releases:
         grade: Grade = "likely" if back.grade == "possible" and not sure else "certain"
@@ -43,7 +44,7 @@ def claim(tid: int, lock: Lock, taken_by: str, lock_set: LockSet, rehearsal: Reh
         doubted = back.grade == "certain" and rehearsal is not None and rehearsal.finished
         return Claim(tid, "likely" if doubted else back.grade, ("code",), back.depth, back.path)
     if releases:
-        denied = lock_set.complete and not lock_set.blind and not nameless and taken_by != "word"
+        denied = lock_set.complete and not lock_set.blind and not nameless and taken_by != WORD
         grades: tuple[Grade, ...] = ("possible", "likely", "certain")
         path = nameless[0].path if len(nameless) == 1 and _only_one_unplaced(lock_set, rehearsal) else ()
         return Claim(tid, grades[bool(sure) + (not denied)], ("rehearsal",), sure or 1, path, bool(sure))

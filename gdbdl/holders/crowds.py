@@ -7,10 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from gdbdl.model import Hold, Report, Thread
+from gdbdl.model import Hold, LockId, Report, Thread
 
 
-def set_counts_aside(report: Report, crowded: Collection[str]) -> Report:
+def set_counts_aside(report: Report, crowded: Collection[LockId]) -> Report:
     """The report with only those holds on these locks that need no support from the count."""
     if not crowded:
         return report
@@ -22,7 +22,7 @@ def set_counts_aside(report: Report, crowded: Collection[str]) -> Report:
     return report._replace(threads=threads, locks=locks)
 
 
-def _regraded(thread: Thread, crowded: Collection[str]) -> Thread:
+def _regraded(thread: Thread, crowded: Collection[LockId]) -> Thread:
     holds = (
         _uncounted(hold) if hold.lock in crowded else hold
         for hold in thread.holds

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from gdbdl import primitives
+from gdbdl import patterns
 from gdbdl.holders.claims import Claim, reconcile, settled, without_count
 from gdbdl.holders.inspector import Inspector
+from gdbdl.holders.query import Budget, Query
 from gdbdl.holders.search import Search
-from gdbdl.machine.calls import LOCK_TYPES
-from gdbdl.model import Certainty, Evidence, Hold, Lock, Stack, lock_id
-from gdbdl.primitives.view import FORK_CURE, Decoded, ProcessView
+from gdbdl.model import Certainty, Evidence, Hold, Lock, LockId, Stack
+from gdbdl.primitives.record import WORD
+from gdbdl.primitives.view import Decoded, ProcessView
+from gdbdl.target.procfs import FORKED
 
 if TYPE_CHECKING:
     from gdbdl.holders.recorded import Recorded
@@ -20,23 +22,35 @@ _MAX_LEAKS = 4
 
 
 class Holds:
+    """The locks of one process and who holds them, as far as that has been worked out.
+
+    `awaited` has one reading of each lock that a thread waits for, and `locks` the latest state of those and of any
+    other that turns up. Holds come in only through `add`.
+    """
+
     def __init__(
-        self, view: ProcessView, inspector: Inspector, waits: dict[int, Decoded], recorded: Recorded | None
+        self,
+        view: ProcessView,
+        inspector: Inspector,
+        waits: dict[int, Decoded],
+        recorded: Recorded | None,
+        budget: Budget,
     ) -> None:
         """`waits` is corrected in place where a futex turns out not to be a lock."""
         self.view, self._inspector, self.stacks = view, inspector, inspector.stacks
         self._snapshot, self.waits, self.recorded = inspector.program.snapshot, waits, recorded
         self.tids = dict.fromkeys(view.threads.values()).keys()
-        self.search = Search(inspector, waits, list(self.tids))
+        self.search = Search(inspector, waits, list(self.tids), Query(inspector.catalogue.lock_types), budget)
+        self.unclaimed: list[Lock] = []  # futexes that may be locks, though no waiter was seen to claim them
         self._confirm_futex_locks()
-        self.awaited: dict[str, Decoded] = {}
+        self.awaited: dict[LockId, Decoded] = {}
         for decoded in waits.values():
             # Of two readings of one lock, made a moment apart, the settled one says more.
             if decoded.lock.id not in self.awaited or self.awaited[decoded.lock.id].lock.busy:
                 self.awaited[decoded.lock.id] = decoded
         self.locks = {key: decoded.lock for key, decoded in self.awaited.items()}
-        self.by_thread: dict[int, dict[str, Hold]] = {}
-        self.crowded: set[str] = set()
+        self.by_thread: dict[int, dict[LockId, Hold]] = {}
+        self.crowded: set[LockId] = set()
 
     def _confirm_futex_locks(self) -> None:
         """A bare futex is a lock if its waiter, once woken, claims the word. One trial serves a whole group."""
@@ -47,6 +61,7 @@ class Holds:
                 if representative not in is_lock:
                     is_lock[representative] = self.search.claims_word(tid)
                 if not is_lock[representative]:
+                    self.unclaimed.append(decoded.otherwise)
                     self.search.watched.pop(decoded.lock.address or 0, None)
                     wait = decoded.wait._replace(lock=decoded.otherwise.id, mode="write", behind_writer=False)
                     self.waits[tid] = Decoded(decoded.otherwise, wait)
@@ -71,21 +86,20 @@ class Holds:
     def find(self) -> None:
         """The holders of the locks that record none."""
         wanted = self._ownerless()
-        self._inspector.types = frozenset(decoded.taken_by for decoded in wanted)
-        self._inspector.inside_libc = any(d.held_inside for d in wanted) and "word" in self._inspector.types
+        types = frozenset(decoded.taken_by for decoded in wanted)
+        search = self.search.but(Query(types, inside_libc=WORD in types and any(d.held_inside for d in wanted)))
         given = {decoded.lock.id: self._from_ledger(decoded.lock) for decoded in wanted} if self.recorded else {}
         wanted = self._ownerless()
         open_ = [decoded for decoded in wanted if not settled(decoded.lock.holds, given.get(decoded.lock.id, []))]
-        claims = {**given, **(self.search.run(open_, given) if open_ else {})}
+        claims = {**given, **(search.run(open_, given) if open_ else {})}
         read = [decoded.lock for decoded in wanted if decoded.lock.mode == "read"]
         self.crowded = self._snapshot.crowded(
             {lock.id: (lock.address, lock.state_mask) for lock in read if lock.address}
         )
         if self.crowded and not self.recorded:
-            claims.update(self.search.among_stuck([self.awaited[key] for key in sorted(self.crowded)], given))
+            claims.update(search.among_stuck([self.awaited[key] for key in sorted(self.crowded)], given))
         for decoded in wanted:
             self._settle(decoded, claims[decoded.lock.id])
-        self._inspector.types, self._inspector.inside_libc = LOCK_TYPES, False
 
     def _cannot_hold(self, tid: int, decoded: Decoded) -> bool:
         """Whether a thread with no claim on a lock is sure not to have it."""
@@ -94,7 +108,7 @@ class Holds:
             return False
         if decoded.held_inside:  # held only while the function that takes it is running
             return bool(own and own.lock.id == decoded.lock.id)
-        if decoded.taken_by in ("guard", "once"):
+        if decoded.lock.traits.initialises:
             return bool(lock_set and lock_set.complete)
         return len(self.tids) == 1 and self.search.examined(tid)  # any other may have been leaked
 
@@ -108,7 +122,7 @@ class Holds:
         if gone and settled(lock.holds, living + gone):
             self.locks[lock.id] = lock._replace(
                 lost=f"thread {gone[0].tid} exited, or was left behind by fork, while it held it for reading",
-                cure="Release the lock on every way out of the function that takes it.",
+                pattern=patterns.LEAK,
                 leaks=tuple(self.stacks.sites(claim.path) for claim in gone[:_MAX_LEAKS]),
             )
         return living
@@ -134,36 +148,40 @@ class Holds:
         stuck = (tid for tid, found in self.waits.items() if found.lock.category == "lock")
         if claims and (unseen := [tid for tid in stuck if not self.search.examined(tid)]):
             lock = lock._replace(doubt=f"the code of thread {unseen[0]}, which is stuck, could not all be followed")
-        if not claims and not leaks and not lock.shared and self.view.fact("forked", 0):
+        if not claims and not leaks and not lock.shared and self.view.ask(FORKED):
             lock = lock._replace(details={**lock.details, "forked": True})
             if self.view.all_threads_seen and all(self._cannot_hold(tid, decoded) for tid in self.tids):
                 lost = "no thread of this process holds it, so its holder stayed behind in the parent at fork"
-                lock = lock._replace(lost=lost, cure=lock.cure if decoded.held_inside else FORK_CURE)
+                lock = lock._replace(
+                    lost=lost, pattern=patterns.FORK, cure=lock.traits.cure if decoded.held_inside else None
+                )
         self.locks[lock.id] = lock
 
-    def add_others(self, tids: Iterable[int]) -> None:
+    def add_others(self, tids: Iterable[int], search: Search) -> None:
         """The locks that these threads hold and nobody waits for, each checked against its own state."""
         for tid in tids:
             source: Evidence = "ledger" if self.recorded else "code"
-            opens = self.recorded.held_by(tid) if self.recorded else self.search.look_back(tid).open
+            opens = self.recorded.held_by(tid) if self.recorded else search.look_back(tid).open
             for found in opens:
-                if not found.address or lock_id(found.address) in self.awaited:
+                if not found.address or LockId(found.address) in self.awaited:
                     continue
-                lock = primitives.peek(self.view, found.address, found.type)
+                lock = self._inspector.catalogue.peek(self.view, found.address, found.type)
                 if lock and lock.owner == tid:
                     self.add(lock, Claim(tid, "certain", ("owner", source), lock.holds, found.path))
                 elif lock and lock.mode == found.mode == "read" and found.grade != "possible":
                     claim = Claim(tid, found.grade, (source,), found.depth, found.path)
                     self.add(lock, claim, "proven" if found.grade == "certain" else "probable")
 
-    def wait_stack(self, tid: int, memo: dict[int, Stack]) -> Stack:
+    def wait_stack(self, tid: int, memo: dict[int, Stack], search: Search) -> Stack:
         """A waiter's stack, with the frames that tail calls left out between the user's code and the library."""
         representative = self.stacks.representative(tid)
         if representative not in memo:
             self.stacks.whole_trace(representative)
             stack = self.stacks.stack(representative)
+            depth = self.waits[tid].frames
+            stack = (*(site._replace(own=False) for site in stack[:depth]), *stack[depth:])
             first = next((index for index, site in enumerate(stack) if site.own), 0)
             is_plain = not stack or self._inspector.calls_library(self.stacks.trace(representative).frames[first])
-            missing = () if is_plain else self.search.look_back(representative, window=1).tail_calls
+            missing = () if is_plain else search.look_back(representative, window=1).tail_calls
             memo[representative] = (*stack[:first], *self.stacks.sites(missing), *stack[first:])
         return memo[representative]

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from gdbdl import patterns
 from gdbdl.holders.claims import Claim, related
+from gdbdl.holders.handover import handed_to
 from gdbdl.holders.holds import Holds
 from gdbdl.holders.inspector import WHOLE_STACK
-from gdbdl.machine.results import Open, Release
+from gdbdl.holders.search import Search
+from gdbdl.machine.results import Open
 from gdbdl.model import Evidence, Lock
 from gdbdl.primitives.view import Decoded
 
 _WINDOWS = (4, 10, WHOLE_STACK)  # frames
-_MAX_HANDOVER_THREADS = 12
 
 _Acquisition = tuple[tuple[Evidence, ...], tuple[int, ...]]
 _UNKNOWN: _Acquisition = ((), ())
@@ -23,85 +25,68 @@ def _owned(holds: Holds) -> list[Decoded]:
 def add_owners(holds: Holds) -> None:
     for decoded in _owned(holds):
         lock = decoded.lock
-        if releaser := _handed_to(holds, lock):
-            lock = holds.locks[lock.id] = lock._replace(owner=None, lost=None, cure=None)
+        if releaser := handed_to(holds, decoded):
+            lock = holds.locks[lock.id] = lock._replace(owner=None, lost=None, pattern=None)
             holds.awaited[lock.id] = decoded._replace(lock=lock)
             holds.add(lock, Claim(releaser, "likely", ("rehearsal",)), "probable")  # so might any other
         elif not lock.lost and lock.owner and lock.owner in holds.tids:
             holds.add(lock, Claim(lock.owner, "certain", ("owner",), lock.holds))
 
 
-def _handed_to(holds: Holds, lock: Lock) -> int | None:
-    """glibc lets any thread unlock a normal mutex, and some programs use one as a signal.
-
-    That looks like a thread that waits for itself or for one that has exited, until the one to unlock is found.
-    """
-    waiters = {tid for tid, found in holds.waits.items() if found.lock.id == lock.id}
-    is_checked = lock.kind != "normal" or lock.details.get("robust") or lock.details.get("priority")
-    if lock.type != "mutex" or is_checked or not (lock.lost or lock.owner in waiters):
-        return None
-    others = dict.fromkeys(holds.stacks.representative(tid) for tid in holds.tids if tid not in waiters)
-    for tid in list(others)[:_MAX_HANDOVER_THREADS]:
-        rehearsal = holds.search.look_forward(tid, exact=False)
-        if rehearsal and Release(lock.address or 0, "mutex", sure=True) in rehearsal.releases:
-            return tid
-    return None
-
-
-def place_owners(holds: Holds) -> None:
+def place_owners(holds: Holds, search: Search) -> None:
     """Most locks were taken near the top of a stack, so every owner is looked at there first."""
     unplaced = _owned(holds)
     for window in _WINDOWS:
-        unplaced = [d for d in unplaced if holds.stands_still(d.lock) and not _place(holds, d, window)]
+        unplaced = [d for d in unplaced if holds.stands_still(d.lock) and not _place(holds, search, d, window)]
 
 
-def _place(holds: Holds, decoded: Decoded, window: int) -> bool:
+def _place(holds: Holds, search: Search, decoded: Decoded, window: int) -> bool:
     """False if a wider window may show more."""
     lock = decoded.lock
     if lock.lost:
-        holds.locks[lock.id] = _with_loss_explained(holds, decoded)
+        holds.locks[lock.id] = _with_loss_explained(holds, search, decoded)
     elif lock.owner and lock.owner in holds.tids:
-        evidence, path = _acquisition(holds, lock.owner, decoded, window)
+        evidence, path = _acquisition(holds, search, lock.owner, decoded, window)
         holds.add(lock, Claim(lock.owner, "certain", ("owner", *evidence), lock.holds, path))
         return bool(evidence)
     return True
 
 
-def _with_loss_explained(holds: Holds, decoded: Decoded) -> Lock:
+def _with_loss_explained(holds: Holds, search: Search, decoded: Decoded) -> Lock:
     lock, main = decoded.lock, holds.view.threads.get(holds.view.pid)
     if holds.recorded:
         gone = holds.recorded.claims(lock)[1]
         lock = lock._replace(leaks=tuple(holds.stacks.sites(claim.path) for claim in gone[:1]))
-    if lock.details.get("forked") and main:
-        exact, _ = related(holds.search.look_back(main, exact=True), lock, decoded.taken_by)
+    if lock.pattern == patterns.FORK and main:
+        exact, _ = related(search.look_back(main, exact=True), lock, decoded.taken_by)
         if exact and exact[0].grade != "possible":
             lost = f"the thread that called fork held it, under the id that it had in the parent ({lock.owner})"
             return lock._replace(lost=lost, leaks=(holds.stacks.sites(exact[0].path),))
     return lock
 
 
-def _acquisition(holds: Holds, tid: int, decoded: Decoded, window: int) -> _Acquisition:
-    lock, search = decoded.lock._replace(address=decoded.taken_as or decoded.lock.address), holds.search
+def _acquisition(holds: Holds, search: Search, tid: int, decoded: Decoded, window: int) -> _Acquisition:
+    lock = decoded.lock._replace(address=decoded.taken_as or decoded.lock.address)
     for found in holds.recorded.held_by(tid) if holds.recorded else ():
         if found.address == lock.address:
             return ("ledger",), found.path
     holds.stacks.whole_trace(tid)
     inside = search.inside(tid, decoded) if decoded.held_inside else ()
-    if inside and lock.type != "stdio":  # a stream may also be held by an earlier flockfile()
+    if inside and not decoded.also_outside:
         return ("code",), inside
     # A condition wait gives up one hold of a recursive mutex, and keeps the rest.
-    depth = lock.holds + (tid in holds.waits and holds.waits[tid].lock.details.get("mutex") == lock.id)
+    depth = lock.holds + (tid in holds.waits and holds.waits[tid].lock.mutex == lock.id)
     if window < WHOLE_STACK:
         matches, _ = related(search.look_back(tid, window=window), lock, decoded.taken_by)
         is_whole = matches and matches[0].path and (matches[0].grade, matches[0].depth) == ("certain", depth)
         return (("code",), matches[0].path) if is_whole else _UNKNOWN
-    path = _from_whole_stack(holds, tid, lock, decoded.taken_by, depth) or inside
+    path = _from_whole_stack(holds, search, tid, lock, decoded.taken_by, depth) or inside
     return (("code",), path) if path else _UNKNOWN
 
 
-def _from_whole_stack(holds: Holds, tid: int, lock: Lock, taken_by: str, depth: int) -> tuple[int, ...]:
+def _from_whole_stack(holds: Holds, search: Search, tid: int, lock: Lock, taken_by: str, depth: int) -> tuple[int, ...]:
     for exact in (False, True) if taken_by else ():
-        lock_set = holds.search.look_back(tid, exact)
+        lock_set = search.look_back(tid, exact)
         matches, nameless = related(lock_set, lock, taken_by)
         # More acquisitions than the lock counts means that a release was missed, and there is no telling whose.
         match = matches[0] if matches and matches[0].depth <= depth else None
@@ -109,14 +94,14 @@ def _from_whole_stack(holds: Holds, tid: int, lock: Lock, taken_by: str, depth: 
             return match.path
         if not matches and not nameless and lock_set.complete:
             break
-        if exact and not matches and len(nameless) == 1 and _is_only_candidate(holds, tid, lock, nameless[0]):
+        if exact and not matches and len(nameless) == 1 and _is_only_candidate(holds, search, tid, lock, nameless[0]):
             return nameless[0].path
     return ()
 
 
-def _is_only_candidate(holds: Holds, tid: int, lock: Lock, nameless: Open) -> bool:
+def _is_only_candidate(holds: Holds, search: Search, tid: int, lock: Lock, nameless: Open) -> bool:
     """Whether an acquisition of an unknown lock must be of this one: the thread releases no other unexplained."""
-    lock_set, rehearsal = holds.search.lock_sets[tid], holds.search.look_forward(tid)
+    lock_set, rehearsal = search.lock_sets[tid], search.look_forward(tid)
     releases = rehearsal.releases if rehearsal else ()
     unplaced = {each.address for each in releases if each.type == nameless.type} - {o.address for o in lock_set.open}
     if lock.address in unplaced:

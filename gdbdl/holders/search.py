@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from gdbdl.holders.claims import Claim, claim, related, settled
 from gdbdl.holders.inspector import WHOLE_STACK, Inspector
+from gdbdl.holders.query import Budget, Query
 from gdbdl.machine.results import LockSet, Rehearsal
+from gdbdl.model import LockId
 from gdbdl.primitives.view import Decoded
 
 _ALIKE_REHEARSED = 16  # of a group whose code shows no such lock; if none of these holds one, nor do the rest
@@ -15,37 +18,56 @@ _GROUPS_FOR_HANDOVER = 32
 
 
 class Search:
-    def __init__(self, inspector: Inspector, waits: Mapping[int, Decoded], tids: Sequence[int]) -> None:
+    """Looks back and forward in threads, for the locks of one query and within one budget."""
+
+    def __init__(
+        self, inspector: Inspector, waits: Mapping[int, Decoded], tids: Sequence[int], query: Query, budget: Budget
+    ) -> None:
+        self.query, self.budget = query, budget
         self._inspector, self._stacks, self._waits, self._tids = inspector, inspector.stacks, waits, tids
         self.watched = {d.lock.address: d.watch for d in waits.values() if d.watch and d.lock.address}
         self.lock_sets: dict[int, LockSet] = {}
         self.rehearsals: dict[int, Rehearsal | None] = {}
         self._cleared: set[int] = set()  # by their representative's lock set
 
+    def but(self, query: Query | None = None, budget: Budget | None = None) -> Search:
+        """Another search, which shares what this one has found."""
+        other = copy.copy(self)
+        other.query, other.budget = query or self.query, budget or self.budget
+        return other
+
+    def _own_frames(self, tid: int) -> int:
+        return self._waits[tid].frames if tid in self._waits else 0
+
     def awaited(self, tid: int) -> int | None:
         """The lock that a thread will hold when its wait ends."""
         found = self._waits.get(tid)
-        if found and found.lock.type == "condvar" and isinstance(mutex := found.lock.details.get("mutex"), str):
-            return int(mutex, 16)
-        keeps = found and found.lock.category == "lock" and found.taken_by not in ("guard", "once")
+        if found and found.lock.mutex:
+            return found.lock.mutex.address
+        keeps = found and found.lock.category == "lock" and not found.lock.traits.initialises
         return found.lock.address if found and keeps else None
 
     def look_back(self, tid: int, exact: bool = False, insist: bool = False, window: int = WHOLE_STACK) -> LockSet:
         found = self._waits.get(tid)
         awaited = found.lock.address if found and found.lock.category == "lock" else None
-        self.lock_sets[tid] = self._inspector.lock_set(tid, self._stacks.trace(tid, exact, insist), awaited, window)
+        self._stacks.trace(tid, exact, insist)
+        self.lock_sets[tid] = self._inspector.lock_set(
+            tid, self.query, self.budget, awaited=awaited, window=window, own_frames=self._own_frames(tid)
+        )
         return self.lock_sets[tid]
 
     def look_forward(self, tid: int, exact: bool = True) -> Rehearsal | None:
         if tid not in self.rehearsals:
             trace = self._stacks.trace(tid, exact)
-            self.rehearsals[tid] = self._inspector.rehearse(trace, self.awaited(tid), self.watched)
+            self.rehearsals[tid] = self._inspector.rehearse(
+                trace, self.awaited(tid), self.watched, self.budget, own_frames=self._own_frames(tid)
+            )
         return self.rehearsals[tid]
 
     def claims_word(self, tid: int) -> bool:
         """Whether a thread, once woken, takes the futex word that it sleeps on."""
         trace = self._stacks.trace(tid, exact=True)
-        rehearsal = self._inspector.rehearse(trace, self.awaited(tid), self.watched, brief=True)
+        rehearsal = self._inspector.rehearse(trace, self.awaited(tid), self.watched, self.budget, brief=True)
         return bool(rehearsal and rehearsal.takes_awaited)
 
     def examined(self, tid: int) -> bool:
@@ -57,7 +79,7 @@ class Search:
             or bool(forward and forward.finished)
         )
 
-    def run(self, wanted: Sequence[Decoded], given: Mapping[str, list[Claim]]) -> dict[str, list[Claim]]:
+    def run(self, wanted: Sequence[Decoded], given: Mapping[LockId, list[Claim]]) -> dict[LockId, list[Claim]]:
         """The claims on each lock. `given` are the ledger's."""
         groups = self._groups()
         for members in groups:
@@ -86,7 +108,7 @@ class Search:
                 claims[decoded.lock.id] = self._by_elimination(decoded) or claims[decoded.lock.id]
         return claims
 
-    def among_stuck(self, wanted: Sequence[Decoded], given: Mapping[str, list[Claim]]) -> dict[str, list[Claim]]:
+    def among_stuck(self, wanted: Sequence[Decoded], given: Mapping[LockId, list[Claim]]) -> dict[LockId, list[Claim]]:
         """The claims after a look at every thread that could be on a cycle, whatever the locks count."""
         groups = [members for group in self._groups() if (members := list(filter(self._may_be_stuck, group)))]
         for members in groups:
@@ -112,7 +134,7 @@ class Search:
             groups.setdefault(self._stacks.representative(tid), []).append(tid)
         return list(groups.values())
 
-    def _is_beyond_doubt(self, wanted: Sequence[Decoded], given: Mapping[str, list[Claim]]) -> bool:
+    def _is_beyond_doubt(self, wanted: Sequence[Decoded], given: Mapping[LockId, list[Claim]]) -> bool:
         """Whether every hold has a claim that no other thread's could displace, so that the rest need no look."""
         claims = self._claims(wanted, given)
         return all(sum(c.depth for c in claims[d.lock.id] if c.is_agreed) == d.lock.holds for d in wanted)
@@ -124,7 +146,7 @@ class Search:
             self._cleared.update(members if first.complete and not first.blind else ())
             return False
         for tid in members:
-            if self._inspector.exhausted:
+            if self.budget.exhausted:
                 break
             lock_set = self.look_back(tid)
             opens = [found for d in wanted for kind in related(lock_set, d.lock, d.taken_by) for found in kind]
@@ -138,13 +160,13 @@ class Search:
         """One from each group, then a second from each, and so on."""
         for turn in range(max(map(len, groups), default=0)):
             for members in (members for members in groups if turn < len(members)):
-                if self._inspector.exhausted:
+                if self.budget.exhausted:
                     return
                 fruitful = any((r := self.rehearsals.get(tid)) and r.releases for tid in members[:_ALIKE_REHEARSED])
                 if turn < _ALIKE_REHEARSED or fruitful:
                     yield members[turn]
 
-    def _claims(self, wanted: Sequence[Decoded], given: Mapping[str, list[Claim]]) -> dict[str, list[Claim]]:
+    def _claims(self, wanted: Sequence[Decoded], given: Mapping[LockId, list[Claim]]) -> dict[LockId, list[Claim]]:
         found = {}
         for lock, _, taken_by, *_ in wanted:
             claims = {c.tid: c for c in given.get(lock.id, ())}
@@ -156,7 +178,7 @@ class Search:
 
     def _by_elimination(self, decoded: Decoded) -> list[Claim]:
         """libc never returns with such a lock held, so its holder is in one of the functions that take it."""
-        waiting = {tid for tid, d in self._waits.items() if d.lock.type == decoded.lock.type and d is not decoded}
+        waiting = {tid for tid, d in self._waits.items() if d.lock.traits == decoded.lock.traits and d is not decoded}
         paths = {tid: self.inside(tid, decoded, tid in waiting) for tid in self._tids}
         return [Claim(tid, "likely", ("code",), path=path) for tid, path in paths.items() if path]
 

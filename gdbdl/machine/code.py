@@ -10,6 +10,8 @@ from gdbdl.elf import cfi, string_at
 from gdbdl.machine import calls, ir, terms
 from gdbdl.machine.disassembler import Disassembler, Raw
 from gdbdl.machine.state import State
+from gdbdl.primitives.libraries.std_lock import StdLock, std_lock
+from gdbdl.primitives.record import Catalogue
 from gdbdl.target.program import Program
 from gdbdl.unwind.unwinder import Frame
 
@@ -31,14 +33,15 @@ Block = tuple[Instruction, ...]  # ends at the first control operation, or where
 
 class Callee(NamedTuple):
     address: int | None  # past any PLT stub; None while the loader has not bound it
-    name: str  # empty unless it is a library function
+    name: str  # empty unless it is a library's function, or a primitive's
     in_libc: bool
 
 
 class Code:
-    def __init__(self, program: Program) -> None:
-        """Raises ImportError without Capstone."""
-        self.program = program
+    """A program's instructions, decoded once each, and what its calls lead to. Raises ImportError without Capstone."""
+
+    def __init__(self, program: Program, catalogue: Catalogue) -> None:
+        self.program, self.catalogue, self.effects = program, catalogue, catalogue.effects
         self.lifter: Any = importlib.import_module(f"gdbdl.machine.{program.arch.lifter}")
         self._decode = Disassembler(*self.lifter.CAPSTONE).decode
         self._raw: dict[int, Raw] = {}
@@ -46,6 +49,10 @@ class Code:
         self._callees: dict[int, Callee] = {}
         self._pads: dict[int, list[tuple[range, int]]] = {}
         self._entries: dict[int, int | None] = {}
+
+    def is_known(self, name: str) -> bool:
+        """Whether a call to this function is understood without its code."""
+        return name in self.effects or calls.is_modelled(name)
 
     def _instruction(self, address: int) -> Raw | None:
         if address not in self._raw:
@@ -79,8 +86,9 @@ class Code:
         program = self.program
         module = program.module_at(address)
         if not module or not (module.is_runtime or module.is_static):
-            return Callee(address, "", False)
-        names = sorted(program.libc_names(address), key=lambda name: (not calls.is_known(name), len(name), name))
+            names = module.names_at(address) if module and self.catalogue.has_own_functions else []
+            return Callee(address, next((name for name in names if name in self.effects), ""), False)
+        names = sorted(program.libc_names(address), key=lambda name: (not self.is_known(name), len(name), name))
         name = names[0] if names else ""
         variant = _STRING_VARIANT.fullmatch(name)
         return Callee(address, variant[1] if variant else name, program.in_libc(address))
@@ -122,15 +130,15 @@ class Code:
         module = self.program.module_at(address)
         return bool(module and module.in_plt(address))
 
-    def std_lock_at(self, pc: int) -> calls.StdLock | None:
-        return next(filter(None, map(calls.std_lock, self.program.names(pc))), None)
+    def std_lock_at(self, pc: int) -> StdLock | None:
+        return next(filter(None, map(std_lock, self.program.names(pc))), None)
 
     def is_library(self, frame: Frame) -> bool:
         """Whether a frame is known by its name rather than by its code."""
         module = self.program.module_at(frame.inside)
         if frame.is_signal or self.program.in_libc(frame.inside):
             return True
-        return bool(module and module.is_runtime and self.program.libc_names(frame.inside) & calls.EFFECTS.keys())
+        return bool(module and module.is_runtime and self.program.libc_names(frame.inside) & self.effects.keys())
 
     def call_before(self, pc: int) -> ir.Call | None:
         """The call that returns to pc, if there is one."""

@@ -7,6 +7,8 @@ from gdbdl.machine.code import Callee
 from gdbdl.machine.state import Acquisition, State, symbol
 from gdbdl.machine.summaries import Summaries
 from gdbdl.machine.terms import Term, Value, combine
+from gdbdl.primitives.libraries.std_lock import StdLock
+from gdbdl.primitives.record import WORD, Effect
 
 Path = tuple[int, ...]  # a call and its callers, innermost first
 
@@ -29,8 +31,8 @@ class Effects:
                 return [self.step_over(state, place)]
         if callee is None:
             return [self.step_blindly(state, place)]
-        if callee.name in calls.EFFECTS:
-            return self._apply(calls.EFFECTS[callee.name], argument, state, path, place)
+        if effect := self._code.effects.get(callee.name):
+            return self._apply(effect, state.value(self._arch.arguments[effect.argument], place), state, path, place)
         if calls.never_returns(callee.name):
             return []
         if callee.name in calls.ALLOCATORS or callee.name in calls.DEALLOCATORS:
@@ -39,7 +41,7 @@ class Effects:
             return [self._returning(state, found)]
         return [self.step_over(state, place)] if callee.in_libc else None
 
-    def _apply(self, effect: calls.Effect, lock: Value, state: State, path: Path, place: int) -> list[State]:
+    def _apply(self, effect: Effect, lock: Value, state: State, path: Path, place: int) -> list[State]:
         if effect.type not in self._types or effect.action not in ("acquire", "release"):
             return [self.step_over(state, place)]
         if effect.action == "release":
@@ -52,23 +54,23 @@ class Effects:
         state.forget_shared(self._stack, place)
         return [self._returning(state, effect.success), *outcomes]
 
-    def of_std_lock(self, several: calls.StdLock, state: State, path: Path, place: int) -> State:
-        for name in self._arch.arguments[: several.mutexes] if "mutex" in self._types else ():
+    def of_std_lock(self, several: StdLock, state: State, path: Path, place: int) -> State:
+        for name in self._arch.arguments[: several.mutexes] if several.type in self._types else ():
             lock = state.value(name, place)
             if several.guarded:
                 state.store(combine("add", lock, self._arch.word), 1, 1)
                 lock = state.load(lock, self._arch.word, place)
-            state.acquire(Acquisition(lock, "mutex", "write", path))
+            state.acquire(Acquisition(lock, several.type, "write", path))
         return self._returning(state, 0)
 
     def of_swap(self, op: ir.CompareAndSwap, state: State, path: Path, place: int) -> list[State]:
         address, expected, new = (state.value(part, place) for part in (op.address, op.expected, op.new))
-        if not ("word" in self._types and expected == 0 and isinstance(new, int) and new):
+        if not (WORD in self._types and expected == 0 and isinstance(new, int) and new):
             state.registers["tmp"] = symbol(place, "found")
             return [state]
         failed = state.copy()
-        state.acquire(Acquisition(address, "word", "write", path))
-        failed.acquire(Acquisition(address, "word", "write", path, "contended"))
+        state.acquire(Acquisition(address, WORD, "write", path))
+        failed.acquire(Acquisition(address, WORD, "write", path, "contended"))
         state.registers["tmp"], failed.registers["tmp"] = 0, combine("and", symbol(place, "found"), ir.mask(op.size))
         failed.assume(failed.registers["tmp"], True)
         return [state, failed]

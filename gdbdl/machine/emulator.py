@@ -15,8 +15,9 @@ from typing import Any
 from gdbdl.machine import calls
 from gdbdl.machine.code import Callee, Code
 from gdbdl.machine.libc_models import SCRATCH, SCRATCH_SIZE, Fault, LibcModels, runs_for_real
-from gdbdl.machine.results import Rehearsal, Release
+from gdbdl.machine.results import WAKE, Rehearsal, Release
 from gdbdl.memory import PAGE
+from gdbdl.primitives.record import WORD, Effect
 from gdbdl.primitives.view import Watch
 from gdbdl.unwind.unwinder import ADDRESS_BITS, Frame
 
@@ -33,13 +34,23 @@ _FUTEX_WAITS, _FUTEX_WAKES = (0, 9), (1, 10)
 
 
 def rehearse(
-    code: Code, frames: Sequence[Frame], awaited: int | None, watched: Mapping[int, Watch], deadline: float, brief: bool
+    code: Code,
+    frames: Sequence[Frame],
+    awaited: int | None,
+    watched: Mapping[int, Watch],
+    deadline: float,
+    *,
+    brief: bool,
+    own_frames: int,
 ) -> Rehearsal:
     """`awaited` is the lock that the thread sleeps on. A `brief` one shows only `takes_awaited`.
+    The first `own_frames` are a primitive's, and are left as a library's are.
 
     Raises ImportError without Unicorn.
     """
-    return Emulator(code, frames, awaited, watched, deadline).play(2 * _CLAIM_BLOCKS if brief else _THREAD_BLOCKS)
+    return Emulator(code, frames, awaited, watched, deadline).play(
+        2 * _CLAIM_BLOCKS if brief else _THREAD_BLOCKS, own_frames
+    )
 
 
 class Emulator:
@@ -81,9 +92,13 @@ class Emulator:
         self._sure, self._takes_awaited, self._in_libc = True, False, False
         self._stop: tuple[str, Callee | None] = ("", None)
 
-    def play(self, blocks: int) -> Rehearsal:
+    def play(self, blocks: int, own_frames: int) -> Rehearsal:
         self._frame_blocks = min(blocks, _FRAME_BLOCKS)
-        ours = [index for index, frame in enumerate(self._frames) if not self._code.is_library(frame)]
+        ours = [
+            index
+            for index, frame in enumerate(self._frames)
+            if index >= own_frames and not self._code.is_library(frame)
+        ]
         if not ours:
             return Rehearsal()
         self._last, index = ours[-1], ours[0]
@@ -103,8 +118,9 @@ class Emulator:
         return Rehearsal(tuple(self._releases), False, self._takes_awaited)
 
     def _in_lock_function(self, index: int) -> bool:
-        effects = [calls.EFFECTS.get(name) for name in self._program.libc_names(self._frames[index].inside)]
-        return any(effect and effect.type in ("mutex", "rwlock", "spinlock") for effect in effects)
+        effects = [self._code.effects.get(name) for name in self._program.libc_names(self._frames[index].inside)]
+        locking = (e for e in effects if e and e.action in ("acquire", "release") and not e.indirect)
+        return any(not self._code.catalogue.traits[effect.type].initialises for effect in locking)
 
     def _free(self, address: int) -> None:
         """Let the waiter's own code take the word."""
@@ -165,7 +181,9 @@ class Emulator:
             self._in_libc = False
         elif runs_for_real(callee.name) and callee.address == address:
             self._in_libc = True
-        elif not self._in_libc or (callee.address == address and calls.is_known(callee.name) and self._starts(address)):
+        elif not self._in_libc or (
+            callee.address == address and self._code.is_known(callee.name) and self._starts(address)
+        ):
             self._halt("call", callee)
         return None
 
@@ -184,7 +202,7 @@ class Emulator:
         if not module or not (not function or function.start == address or module.in_plt(address)):
             return None
         callee = self._code.callee(address)
-        return callee if callee and (callee.address != address or calls.is_known(callee.name)) else None
+        return callee if callee and (callee.address != address or self._code.is_known(callee.name)) else None
 
     def _imported_as(self, address: int) -> str:
         """The name of a string function that the loader picked for this processor, which has none of its own."""
@@ -195,7 +213,7 @@ class Emulator:
     def _call(self, callee: Callee) -> int:
         """Stand in for a library function, or pass through a PLT stub. Gives the address to go on from."""
         arch = self._arch
-        if not calls.is_known(callee.name):
+        if not self._code.is_known(callee.name):
             callee = callee if callee.address else self._bind(callee)
             if callee.address and (runs_for_real(callee.name) or not callee.in_libc):
                 return callee.address
@@ -204,7 +222,7 @@ class Emulator:
         sp = self._get(arch.sp)
         back = self._get(arch.link) if arch.link else int.from_bytes(self._read(sp, arch.word), "little")
         arguments = [self._get(name) for name in arch.arguments[:4]]
-        effect = calls.EFFECTS.get(callee.name)
+        effect = self._code.effects.get(callee.name)
         if effect and effect.action == "enter" and not any(self._read(arguments[0], 4)):
             self._write(arguments[0], b"\2")  # pthread_once: done. The initialiser returns straight to the caller.
             self._once_returns.append(back)
@@ -214,7 +232,7 @@ class Emulator:
             if self._sleeps[back] > _MAX_REPEATED_SLEEPS:
                 raise Fault
         if effect:
-            self._apply(effect, arguments[0])
+            self._apply(effect, arguments[effect.argument])
         elif callee.name == "syscall":
             self._futex(*arguments[:3])
         self._set(arch.result, effect.success if effect else self._libc.call(callee.name, arguments))
@@ -228,7 +246,7 @@ class Emulator:
                 return Callee(symbol.address, callee.name, module.is_libc)
         return callee
 
-    def _apply(self, effect: calls.Effect, address: int) -> None:
+    def _apply(self, effect: Effect, address: int) -> None:
         if effect.action == "acquire":
             self._taken[address] += 1
             self._retaken[address] += any(release.address == address for release in self._releases)
@@ -249,7 +267,7 @@ class Emulator:
         if self._arch.syscalls.get(number) != "futex":
             return
         if op & 0x7F in _FUTEX_WAKES:
-            self._releases.append(Release(address, "futex", self._sure))
+            self._releases.append(Release(address, WAKE, self._sure))
         elif op & 0x7F in _FUTEX_WAITS:
             self._takes_awaited = self._takes_awaited and not (address == self._awaited and self._index < 4)
             self._sleeps[address] += 1
@@ -280,7 +298,7 @@ class Emulator:
         new = value & watch.bits
         if (old and not new) or (watch.unit and old - new == watch.unit):
             self._to_restore += [address] if self._taken[address] == 1 else []
-            self._release(address, "word")
+            self._release(address, WORD)
         elif (new and not old) or (watch.unit and new - old == watch.unit):
             self._taken[address] += 1
             self._takes_awaited = self._takes_awaited or (address == self._awaited and self._blocks < _CLAIM_BLOCKS)

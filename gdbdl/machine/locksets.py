@@ -10,14 +10,14 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gdbdl.machine import calls
 from gdbdl.machine.grading import agree, open_locks
 from gdbdl.machine.paths import FRAME_STEPS, Arrival, Explorer, Goal
-from gdbdl.machine.results import LockSet, Open
+from gdbdl.machine.results import ARGUMENTS, LockSet, Open
 from gdbdl.machine.state import Acquisition, State, merge
 from gdbdl.machine.summaries import Summaries
 from gdbdl.machine.terms import Term, Value, evaluate, learn, weight
 from gdbdl.model import Mode
+from gdbdl.primitives.record import Effect
 from gdbdl.unwind.unwinder import Backtrace, Frame
 
 _INNERMOST, _OUTERMOST = 48, 16  # the frames that are followed, of a deeper stack
@@ -33,15 +33,24 @@ class _Candidate(NamedTuple):
 
 
 def lock_set(
-    summaries: Summaries, trace: Backtrace, awaited: int | None, deadline: float, inside_libc: bool, window: int
+    summaries: Summaries,
+    trace: Backtrace,
+    awaited: int | None,
+    deadline: float,
+    *,
+    inside_libc: bool,
+    window: int,
+    own_frames: int,
 ) -> LockSet:
     """`awaited` is the object that the thread sleeps on. `inside_libc` follows the C library's frames as well.
 
-    Only the innermost frames are walked: as many as have `window` followed ones among them.
+    Only the innermost frames are walked: as many as have `window` followed ones among them. The first
+    `own_frames` are a primitive's, and are taken as a call to a library.
     """
     code = summaries.code
     frames = trace.frames
     followed = [not frame.is_signal and (inside_libc or not code.is_library(frame)) for frame in frames]
+    followed[:own_frames] = [False] * len(followed[:own_frames])
     end = next(iter([index for index, is_followed in enumerate(followed) if is_followed][window:]), len(frames))
     frames, followed = frames[:end], followed[:end]
     middle = range(_INNERMOST, len(frames) - _OUTERMOST)
@@ -82,7 +91,7 @@ class _Walk:
         self._candidates = [_Candidate(Arrival(State(), None, ()), 0, 0)]
         self._callers: tuple[int, ...] = ()
         self._tail_calls: tuple[int, ...] = ()
-        self._argument: int | None = None
+        self._arguments = LockSet().arguments
         self._function = ""
         self._types: set[tuple[str, Mode]] = set()
         self._arrived: set[tuple[Acquisition, ...]] = set()  # at the last frame, whether or not they fit this thread
@@ -237,10 +246,10 @@ class _Walk:
         code, frame = self._code, self._frames[index]
         called = self._called()
         callee = code.callee(called) if called else None
-        if called and callee and not callee.in_libc and not calls.is_known(callee.name):
+        entered = code.entry_of(self._frames[index - 1].inside)
+        if called and callee and not callee.in_libc and not code.is_known(callee.name) and called != entered:
             states = self._entering(frame.registers[self._arch.sp] - (0 if self._arch.link else self._arch.word))
             arrivals = self._explorer.reach(called, states, self._callers, Goal(None))
-            entered = code.entry_of(self._frames[index - 1].inside)
             ranked = [self._rank_tail_call(arrival, entered, awaited) for arrival in arrivals]
             if not ranked:
                 self._lost = True
@@ -255,18 +264,20 @@ class _Walk:
             effect = self._effect(target)
             if is_last and target is not None and (callee := code.callee(target)):
                 self._function = callee.name
-            argument = state.value(self._arch.arguments[0], frame.pc)
+            values = [state.value(name, frame.pc) for name in self._arch.arguments[:ARGUMENTS]]
+            argument = values[effect.argument if effect else 0]
             if effect and effect.action == "enter" and not is_last:
                 state.acquire(Acquisition(argument, effect.type, effect.mode, self._callers))
-            if effect and effect.action == "acquire" and effect.type != "stdio" and awaited:
+            if effect and effect.action == "acquire" and not effect.indirect and awaited:
                 learn(state.known, argument, awaited)
             self._types.update((taken.type, taken.mode) for taken in state.held)
-            arguments.add(evaluate(argument, state.known, self._load))
-        self._argument = arguments.pop() if is_last and len(arguments) == 1 else None
+            arguments.add(tuple(evaluate(value, state.known, self._load) for value in values))
+        if is_last:
+            self._arguments = tuple(each[0] if len(set(each)) == 1 else None for each in zip(*arguments))
 
-    def _effect(self, target: Value | None) -> calls.Effect | None:
+    def _effect(self, target: Value | None) -> Effect | None:
         callee = None if target is None else self._code.callee(target)
-        return calls.EFFECTS.get(callee.name) if callee else None
+        return self._code.effects.get(callee.name) if callee else None
 
     def _rank_tail_call(self, arrival: Arrival, entered: int | None, awaited: int | None) -> _Candidate:
         state = arrival.state
@@ -274,7 +285,9 @@ class _Walk:
         effect = self._effect(arrival.target)
         # The library function may have made a tail call of its own, so another name does not rule a path out.
         misfit = 0 if callee and callee.address == entered else 1 if effect and effect.action != "release" else 2
-        argument = evaluate(state.value(self._arch.arguments[0], 0), state.known, self._load)
+        argument = evaluate(
+            state.value(self._arch.arguments[effect.argument if effect else 0], 0), state.known, self._load
+        )
         wrong_lock = bool(effect and effect.action == "acquire" and awaited and argument not in (None, awaited))
         return _Candidate(arrival, misfit + wrong_lock, self._doubt(state))
 
@@ -295,7 +308,7 @@ class _Walk:
             explorer.effects.blind,
             self._tail_calls,
             self._function,
-            self._argument,
+            self._arguments,
             frozenset(self._types),
         )
 

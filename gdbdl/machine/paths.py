@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from gdbdl.machine import calls, ir
+from gdbdl.machine import ir
 from gdbdl.machine.code import Callee, Instruction
 from gdbdl.machine.effects import Effects, Path
 from gdbdl.machine.state import Acquisition, State, merge
@@ -241,7 +241,7 @@ class Explorer:
         return callee
 
     def _user_function(self, callee: Callee | None) -> int | None:
-        if not callee or calls.is_known(callee.name) or (callee.in_libc and not self._inside_libc):
+        if not callee or self._code.is_known(callee.name) or (callee.in_libc and not self._inside_libc):
             return None
         return callee.address
 

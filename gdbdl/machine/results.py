@@ -8,6 +8,8 @@ from gdbdl.model import Mode
 
 # certain: on every path. likely: if flags in memory have not changed, and unseen code released nothing.
 Grade = Literal["certain", "likely", "possible"]
+ARGUMENTS = 4
+WAKE = "wake"  # of the sleepers on a futex
 
 
 class Open(NamedTuple):
@@ -26,13 +28,13 @@ class LockSet(NamedTuple):
     blind: bool = True  # code that may touch locks was stepped over
     tail_calls: tuple[int, ...] = ()  # frames missing between the user's innermost one and the library
     called: str = ""  # that library function
-    argument: int | None = None  # its first
+    arguments: tuple[int | None, ...] = (None,) * ARGUMENTS  # its first few
     types: frozenset[tuple[str, Mode]] = frozenset()  # what another thread with these frames might hold
 
 
 class Release(NamedTuple):
     address: int
-    type: str  # as in `calls`; "word" for a store to a watched word, "futex" for a wake
+    type: str  # a primitive's name; WORD for a store to a watched word, or WAKE
     sure: bool  # no frame was cut short before it, which might have been about to take the lock
 
 

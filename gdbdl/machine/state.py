@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar, Union
 from gdbdl.machine import ir
 from gdbdl.machine.terms import MAX_WEIGHT, Term, Value, combine, condition, evaluate, learn, node, split, weight
 from gdbdl.model import Mode
+from gdbdl.primitives.record import WORD
 
 _SMALL = 4096  # a constant below this is a flag or a count, and not a pointer
 _MAX_REPEATS = 3  # of one acquisition, so that a leak in a loop does not make endless lock sets
@@ -107,8 +108,8 @@ class State:
         elif size == 8:
             self.stores.pop((base, offset + 4), None)
         self.stores[base, offset] = size, combine("and", value, ir.mask(size))
-        if self.held and any(taken.type == "word" and taken.address == address for taken in self.held):
-            self.release(address, "word", ())
+        if self.held and any(taken.type == WORD and taken.address == address for taken in self.held):
+            self.release(address, WORD, ())
 
     def assume(self, test: Value, outcome: bool) -> None:
         learn(self.known, combine("eq", test, 0), int(not outcome))

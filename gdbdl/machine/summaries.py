@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from gdbdl.machine import calls
 from gdbdl.machine.code import Callee, Code
 from gdbdl.machine.flow import Flow
+from gdbdl.primitives.record import WORD
 
 _MAX_SKIMMED = 8192  # bytes. A longer function could not be followed to its end anyway.
 _WRAPPER_SIZE = 1024  # the search for lock calls descends only through functions as small as this
@@ -37,26 +37,16 @@ class _Outline(NamedTuple):
 
 
 class Summaries:
-    def __init__(self, code: Code) -> None:
-        self.code = code
-        self._outlines: dict[int, _Outline] = {}
-        self._flows: dict[tuple[int, bool], Flow] = {}
-        self.focus_on(calls.LOCK_TYPES)
+    """What functions do to the locks of some types. With WORD, a compare-and-swap from zero takes one."""
 
-    def focus_on(self, types: frozenset[str]) -> None:
-        """Only locks of these types count. With "word", a compare-and-swap from zero takes one."""
-        self.types = types
+    def __init__(self, outlines: Outlines, types: frozenset[str]) -> None:
+        self.code, self.flow, self._outline, self.types = outlines.code, outlines.flow, outlines.of, types
         self._summaries: dict[int, Summary] = {}
         # What following costly code has shown, for the next thread that comes by:
         self.balanced: set[int] = set()  # functions that leave the locks as they found them
         self.too_long: dict[int, int] = {}  # functions, and a number of steps that was not enough for them
         self.uneventful: dict[int, bool] = {}  # places reached with the locks unchanged; True if paths were dropped
         self.out_of_reach: set[int] = set()  # places to which it could not be followed
-
-    def flow(self, entry: int, throws: bool = False) -> Flow:
-        if (entry, throws) not in self._flows:
-            self._flows[entry, throws] = Flow(self.code, entry, throws)
-        return self._flows[entry, throws]
 
     def of(self, address: int) -> Summary:
         if address not in self._summaries:
@@ -80,7 +70,21 @@ class Summaries:
         cost = sum(outline.size for outline in queue) // _BYTES_PER_INSTRUCTION if is_whole else None
         return Summary(False, cost, opaque=not is_whole or any(outline.indirect for outline in queue))
 
-    def _outline(self, address: int, limit: int) -> _Outline | None:
+
+class Outlines:
+    """Each function's calls and control flow, which are the same whatever is looked for."""
+
+    def __init__(self, code: Code) -> None:
+        self.code = code
+        self._outlines: dict[int, _Outline] = {}
+        self._flows: dict[tuple[int, bool], Flow] = {}
+
+    def flow(self, entry: int, throws: bool = False) -> Flow:
+        if (entry, throws) not in self._flows:
+            self._flows[entry, throws] = Flow(self.code, entry, throws)
+        return self._flows[entry, throws]
+
+    def of(self, address: int, limit: int) -> _Outline | None:
         function = self.code.program.function_at(address)
         if not function or function.end - address > limit:
             return None
@@ -99,12 +103,12 @@ class Summaries:
             for target, is_call in skim.targets
             if not isinstance(target, int) or self._is_entered_at(target, address)
         ]
-        effects = (calls.EFFECTS.get(callee.name) for callee, _ in found)
+        effects = (code.effects.get(callee.name) for callee, _ in found)
         types = {effect.type for effect in effects if effect and effect.action in ("acquire", "release")}
         return _Outline(
             len(data),
-            tuple(c.address for c, _ in found if c.address and not c.in_libc and not calls.is_known(c.name)),
-            types | {"word"} if skim.swaps else types,
+            tuple(c.address for c, _ in found if c.address and not c.in_libc and not code.is_known(c.name)),
+            types | {WORD} if skim.swaps else types,
             skim.returns or skim.indirect or not all(is_call for _, is_call in found),
             skim.indirect or any(callee is _POINTER for callee, _ in found),
         )

@@ -6,14 +6,15 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gdbdl.graph.classes import classify, signature
-from gdbdl.model import Cycle, Hold, Lock, Mode, Process, Report, Site, Thread, Wait, lock_id
+from gdbdl.model import Cycle, Hold, Lock, LockId, Mode, Process, Report, Site, Thread, Wait
 from gdbdl.orders.lines import Lines
 from gdbdl.orders.model import Link, Resource, Step
 from gdbdl.orders.rules import Rule
 from gdbdl.orders.scripts import Action
 from gdbdl.orders.search import Dropped, Prediction
+from gdbdl.primitives.catalogue import catalogue
 
-_JOIN_CURE = "Join a thread only after releasing every lock that it may still need."
+_TRAITS = catalogue().traits
 _TID_LIMIT = 1 << 22
 
 
@@ -22,7 +23,7 @@ class Turn(NamedTuple):
 
     tid: int
     action: Action
-    lock: str
+    lock: LockId
     mode: Mode
     at: Site | None  # past any wrapper
 
@@ -35,7 +36,7 @@ class Scenario(NamedTuple):
     turns: tuple[Turn, ...] = ()
     is_scheduled: bool = True
     rule: Rule | None = None  # by which it was dropped
-    because: tuple[str, ...] = ()  # the locks that the rule turns on
+    because: tuple[LockId, ...] = ()  # the locks that the rule turns on
     is_also_predicted: bool = False  # dropped, though another pass through the same lines can deadlock
 
     @property
@@ -80,7 +81,7 @@ class ScenarioBuilder:
         for hold in (hold for link in links for hold in link.order.held):
             locks[hold.resource] = locks[hold.resource]._replace(mode=hold.mode, holds=locks[hold.resource].holds + 1)
         wanted = [link.order.wanted for link in links]
-        kind = classify([step.resource.type for step in wanted])
+        kind = classify([locks[step.resource].traits for step in wanted])
         cycle = Cycle(kind, tuple(part.tid for part in parts), tuple(locks[step.resource].id for step in wanted))
         by_id = {lock.id: lock for lock in locks.values()}
         threads = {part.tid: part for part in parts}
@@ -113,13 +114,17 @@ class ScenarioBuilder:
         for resource in dict.fromkeys(resources):
             if resource.type == "thread":
                 tid = tids.get(resource.address) or self._tasks[resource.address][0]
-                locks[resource] = Lock(f"thread-{tid}", None, "thread", category="thread", owner=tid, cure=_JOIN_CURE)
+                locks[resource] = Lock(
+                    LockId(resource=f"thread-{tid}"), None, _TRAITS[resource.type], "thread", owner=tid
+                )
                 continue
-            key = lock_id(resource.address)
-            key = f"{key}#{resource.serial}" if key in taken else key  # the memory was reused
+            key = LockId(resource.address)
+            key = LockId(resource=f"{key}#{resource.serial}") if key in taken else key  # the memory was reused
             taken.add(key)
             kind = "prefer-writer-nonrecursive" if resource.prefers_writers else None
-            locks[resource] = Lock(key, resource.address, resource.type, kind, self._names.get(resource))
+            locks[resource] = Lock(
+                key, resource.address, _TRAITS[resource.type], kind=kind, name=self._names.get(resource)
+            )
         return locks
 
     def _thread(self, link: Link, following: Link, tids: Mapping[int, int], locks: Mapping[Resource, Lock]) -> Thread:

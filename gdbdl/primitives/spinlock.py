@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, waiting
+from gdbdl.model import Traits, Wait
+from gdbdl.primitives.record import ACQUIRE, RELEASE, RUNNING, TRY, Primitive
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock
 
 FUNCTION = "pthread_spin_lock"
-_CURE = "Never block or take another lock while holding a spinlock."
+
+TRAITS = Traits("spinlock", "spinlock", cure="Never block or take another lock while holding a spinlock.")
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
-    if call.name or FUNCTION not in call.functions or not call.arguments:
+    if FUNCTION not in call.functions or not call.arguments:
         return None
     address = call.arguments[0]
     fields = view.memory.unpack("<i", address)
@@ -17,4 +20,14 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     counts_down = view.libc == "glibc" and view.arch.link is None
     if not fields or (fields[0] > 0 if counts_down else fields[0] == 0):
         return None
-    return waiting(new_lock(address, "spinlock", holds=1, cure=_CURE), call, taken_by="spinlock")
+    lock = new_lock(address, TRAITS, holds=1)
+    return Decoded(lock, Wait(lock.id, spins=True), TRAITS.name)
+
+
+PRIMITIVE = Primitive(
+    TRAITS,
+    decode,
+    {FUNCTION: ACQUIRE, "pthread_spin_trylock": TRY, "pthread_spin_unlock": RELEASE},
+    calls=frozenset({RUNNING}),
+    standard=True,
+)

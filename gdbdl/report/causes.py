@@ -3,110 +3,124 @@
 from __future__ import annotations
 
 import os
+import re
 from collections import Counter
+from collections.abc import Iterable
 
+from gdbdl import patterns
+from gdbdl.graph.findings import pattern_of
 from gdbdl.graph.mlag import Mlag
-from gdbdl.model import Cycle, Doubt, Hold, Report, Thread
+from gdbdl.graph.verdict import verdict_of
+from gdbdl.model import Cycle, Doubt, Finding, Hold, Lock, LockId, Pattern, Report, Thread
 from gdbdl.report.source import printable
 from gdbdl.report.words import Names, listed, plural
 
 SETTLE = "Running the program under `gdbdl run` would settle it: the monitor records every holder."
-ALL_ASLEEP = (
-    "Every thread sleeps, with no timeout, on something that only another of them could signal. This is likely a lost "
-    "wake-up, unless the process is waiting for a signal. Test each condition under its mutex, in a loop."
-)
+_LEADS = {
+    "deadlock": "Deadlock",
+    "orphaned": "Orphaned lock",
+    "suspected": "Suspected deadlock",
+    "blocked": "No deadlock",
+}
 
 
 def headline(report: Report) -> str:
     process = f"{printable(os.path.basename(report.process.program or 'the process'))} (pid {report.process.pid})"
-    count = Counter(thread.state for thread in report.threads.values())
-    if report.verdict == "deadlock":
-        cycles = f"{'at least ' if report.capped else ''}{plural(len(report.cycles), 'cycle')}"
-        behind = len(behind_cycles(Mlag(report)))
-        more = f", {behind} more stuck behind {'it' if len(report.cycles) == 1 else 'them'}" if behind else ""
-        return f"Deadlock in {process}: {cycles} of {plural(count['deadlocked'], 'thread')}{more}"
-    if report.verdict == "orphaned":
-        threads = plural(count["orphaned"], "thread")
-        return f"Orphaned lock in {process}: {threads} waiting for a lock that nobody can release"
-    if report.verdict == "blocked":
-        threads = plural(count["blocked"], "thread")
-        return f"No deadlock in {process}: {threads} blocked, behind a holder that can still move"
+    main = [finding for finding in report.findings if verdict_of(report, finding) == report.verdict]
     if report.verdict == "clear":
         return f"No deadlock in {process}: no thread waits for a held lock"
-    if report.suspects:
-        return f"Suspected deadlock in {process}: {plural(len(report.suspects), 'cycle')} that cannot be proven"
-    if report.unexplained:
-        return f"Suspected deadlock in {process}: the holder of {plural(len(report.unexplained), 'lock')} is not known"
-    if report.all_asleep:
-        return f"Suspected lost wake-up in {process}: every thread is asleep"
-    return f"Cannot tell whether {process} is deadlocked"
+    if report.verdict == "blocked" and not main:
+        threads = plural(sum(thread.state == "blocked" for thread in report.threads.values()), "thread")
+        return f"No deadlock in {process}: {threads} blocked, behind a holder that can still move"
+    if not main:
+        return f"Cannot tell whether {process} is deadlocked"
+    counts = Counter(finding.pattern.title for finding in main)
+    what = listed([title + (f" ({count} times)" if count > 1 else "") for title, count in counts.items()])
+    involved = plural(len({tid for finding in main for tid in finding.threads}), "thread")
+    behind = sum(thread.behind is not None and thread.behind < len(main) for thread in report.threads.values())
+    more = f", {behind} more stuck behind {'it' if len(main) == 1 else 'them'}" if behind else ""
+    return f"{_LEADS[report.verdict]} in {process}: {what}, {involved}{more}"
 
 
-def behind_cycles(mlag: Mlag) -> list[int]:
-    threads = mlag.report.threads
-    held = [hold.lock for thread in threads.values() if thread.state == "deadlocked" for hold in thread.holds]
-    locks = [key for key in held if mlag.report.locks[key].category == "lock"]
-    return [tid for tid in mlag.stuck_behind(locks) if threads[tid].state == "blocked"]
-
-
-def hold_on(thread: Thread, lock: str) -> Hold | None:
+def hold_on(thread: Thread, lock: LockId) -> Hold | None:
     return next((hold for hold in thread.holds if hold.lock == lock), None)
 
 
+def of_finding(report: Report, names: Names, finding: Finding) -> tuple[str, str]:
+    """Its cause, and the advice."""
+    if finding.cycles:
+        return _of_cycle(report, names, finding.cycles[0])
+    locks = [report.locks[key] for key in finding.locks]
+    if finding.cause:
+        parts = {
+            "{threads}": names.threads(finding.threads),
+            "{locks}": listed([*map(names.typed_lock, finding.locks)]),
+        }
+        what = re.sub("{threads}|{locks}", lambda match: parts[match[0]], printable(finding.cause))
+    else:
+        what = loss(names, locks[0]) if locks[0].lost else unknown_holder(Mlag(report), names, locks[0].id)
+    # A primitive's usual cure is for a cycle through it.
+    return what, " ".join(dict.fromkeys(lock.cure for lock in locks if lock.cure)) or finding.pattern.advice
+
+
+def loss(names: Names, lock: Lock) -> str:
+    return f"Nobody can release {names.typed_lock(lock.id)}: {printable(lock.lost or '')}."
+
+
+def cures(locks: Iterable[Lock], pattern: Pattern) -> list[str]:
+    """What these locks themselves advise."""
+    found = (lock.cure or lock.traits.cures.get(pattern.name) or lock.traits.cure for lock in locks)
+    return list(dict.fromkeys(filter(None, found)))
+
+
 def cause(report: Report, names: Names, cycle: Cycle) -> str:
-    threads = [report.threads[tid] for tid in cycle.threads]
+    return " ".join(_of_cycle(report, names, cycle))
+
+
+def _of_cycle(report: Report, names: Names, cycle: Cycle) -> tuple[str, str]:
+    threads, pattern = [report.threads[tid] for tid in cycle.threads], pattern_of(report, cycle)
     who, locks = [names.thread(tid) for tid in cycle.threads], [names.lock(key) for key in cycle.locks]
-    cures = list(dict.fromkeys(cure for key in cycle.locks if (cure := report.locks[key].cure)))
-    if len(threads) == 1:
-        what, cure = _own_doing(report, threads[0], who[0], names.typed_lock(cycle.locks[0]))
-    elif any(thread.waits and thread.waits.behind_writer for thread in threads):
-        what, cure = _behind_writer(threads, who, locks, cycle)
-    elif cycle.kind == "wait":
+    awaited, advice = [report.locks[key] for key in cycle.locks], pattern.advice
+    first = names.typed_lock(cycle.locks[0])
+    queued = next((index for index, thread in enumerate(threads) if thread.waits and thread.waits.behind_writer), None)
+    if len(threads) == 1 and (signal := _reentering_signal(threads[0])):
+        what = f"The handler for {signal} interrupted {who[0]} while it held {first}, and wants it too"
+        advice = "Take no lock in a signal handler: set a flag, or take the signal with signalfd()."
+    elif pattern == patterns.UPGRADE:
+        what = f"{who[0]} holds {first} for reading and wants it for writing: a read-to-write upgrade"
+        what += f". So does {listed(who[1:])}" if who[1:] else ", which waits for itself"
+    elif pattern == patterns.RELOCK and len(threads) == 1:
+        what = f"{who[0]} already holds {first} and takes it again"
+    elif queued is not None:
+        what = _behind_writer(pattern, locks[queued], reader=who[queued], writer=who[(queued + 1) % len(who)])
+        advice = advice if pattern == patterns.RECURSIVE_READ else "Take the locks in one order, even for reading."
+    elif pattern != patterns.ORDER_INVERSION or any(lock.traits.initialises for lock in awaited):
         what = _ring(report, cycle, who, locks)
-        cure = ""
     elif len(threads) == 2:
         what = f"{who[0]} takes {locks[1]} before {locks[0]} and {who[1]} the reverse"
-        cure = "Take them in one order."
     else:
         what = f"{plural(len(threads), 'thread')} each hold a lock and want the next one's: {listed(locks)}"
-        cure = "Take them in one order everywhere, for example by address."
-    return " ".join(filter(None, [f"{what}.", *(cures or [cure])]))
+        advice = "Take them in one order everywhere, for example by address."
+    return f"{what}.", " ".join(cures(awaited, pattern)) or advice
 
 
-def _own_doing(report: Report, thread: Thread, who: str, lock: str) -> tuple[str, str]:
-    assert thread.waits
-    hold = hold_on(thread, thread.waits.lock)
-    signal = next((site.signal for site in thread.wait_stack if site.signal), None)
-    taken_in_handler = hold and any(site.signal for site in hold.stack)
-    if signal and not taken_in_handler:
+def _reentering_signal(thread: Thread) -> str | None:
+    """The signal whose handler wants a lock that the code beneath it holds."""
+    hold = hold_on(thread, thread.waits.lock) if thread.waits else None
+    if not hold or any(site.signal for site in hold.stack):
+        return None
+    return next((site.signal for site in thread.wait_stack if site.signal), None)
+
+
+def _behind_writer(pattern: Pattern, lock: str, reader: str, writer: str) -> str:
+    if pattern == patterns.RECURSIVE_READ:
         return (
-            f"The handler for {signal} interrupted {who} while it held {lock}, and wants it too",
-            "Take no lock in a signal handler: set a flag, or take the signal with signalfd().",
-        )
-    if hold and hold.mode == "read":
-        return (
-            f"{who} holds {lock} for reading and wants it for writing: a read-to-write upgrade, which waits for itself",
-            "Unlock first and check again under the write lock, or take the write lock from the start.",
-        )
-    return (
-        f"{who} already holds {lock} and takes it again",
-        "Unlock before the inner call, or give it a version that expects the lock to be held.",
-    )
-
-
-def _behind_writer(threads: list[Thread], who: list[str], locks: list[str], cycle: Cycle) -> tuple[str, str]:
-    at = next(index for index, thread in enumerate(threads) if thread.waits and thread.waits.behind_writer)
-    reader, writer = who[at], who[(at + 1) % len(who)]
-    if hold_on(threads[at], cycle.locks[at]):
-        return (
-            f"{reader} makes a recursive read of {locks[at]} behind the queued writer {writer}, "
-            "which waits for the first read to end",
-            "Read-lock it only once, or use a lock that prefers readers.",
+            f"{reader} makes a recursive read of {lock} behind the queued writer {writer}, "
+            "which waits for the first read to end"
         )
     return (
-        f"{locks[at]} prefers writers, so {reader} cannot read it while {writer} is queued, and the reader that "
-        f"{writer} waits for is itself waiting for {reader}",
-        "Take the locks in one order, even for reading.",
+        f"{lock} prefers writers, so {reader} cannot read it while {writer} is queued, and the reader that "
+        f"{writer} waits for is itself waiting for {reader}"
     )
 
 
@@ -118,7 +132,8 @@ def _ring(report: Report, cycle: Cycle, who: list[str], locks: list[str]) -> str
             steps.append(f"{who[index]} joins {following}")
         else:
             verb = "holds" if lock.category == "lock" else "would release"
-            verb = "is initialising" if lock.type in ("guard", "once") else verb
+            verb = "would have to end" if lock.category == "channel" else verb
+            verb = "is initialising" if lock.traits.initialises else verb
             steps.append(f"{who[index]} waits for {locks[index]}, which {following} {verb}")
     return "; ".join(steps[:6]) + ("; and so on" if len(steps) > 6 else "")
 
@@ -127,12 +142,16 @@ def doubt(names: Names, reason: Doubt) -> str:
     who, lock = names.thread(reason.tid), names.typed_lock(reason.lock)
     if reason.reason == "timeout":
         return f"The wait of {who} for {lock} has a timeout, so the cycle may break by itself."
+    if reason.reason == "outside":
+        wait = names.report.threads[reason.tid].waits
+        assert wait
+        return f"The wait of {who} for {lock} can also be ended by {printable(wait.outside or '')}."
     if reason.reason == "anyone":
         return f"{who} would release {lock}, but any other thread could too."
     return f"{who} may hold {lock}, but that is not proven. {SETTLE}"
 
 
-def unknown_holder(mlag: Mlag, names: Names, key: str) -> str:
+def unknown_holder(mlag: Mlag, names: Names, key: LockId) -> str:
     lock = mlag.report.locks[key]
     if lock.doubt:
         return f"Cannot tell who holds {names.typed_lock(key)}: {printable(lock.doubt)}."
@@ -147,7 +166,7 @@ def unknown_holder(mlag: Mlag, names: Names, key: str) -> str:
         lead = f"{names.typed_lock(key)} records no owner, and no thread accounts for it: it was probably leaked."
     if lock.details.get("forked"):
         lead += " This process was forked, so the holder may also have stayed behind in the parent."
-    return f"{lead} If {stuck} has it, this is a deadlock." + (f" {SETTLE}" if lock.type in ("mutex", "rwlock") else "")
+    return f"{lead} If {stuck} has it, this is a deadlock." + (f" {SETTLE}" if lock.traits.in_ledger else "")
 
 
 def reasons(report: Report, names: Names) -> list[str]:
@@ -156,6 +175,6 @@ def reasons(report: Report, names: Names) -> list[str]:
     return [
         *dict.fromkeys(doubt(names, reason) for cycle in report.suspects for reason in cycle.doubts),
         *(unknown_holder(mlag, names, key) for key in report.unexplained if mlag),
-        *([ALL_ASLEEP] if report.all_asleep else []),
+        *(" ".join(of_finding(report, names, f)) for f in report.findings if f.cause and f.grade != "proven"),
         *map(printable, report.gaps),
     ]

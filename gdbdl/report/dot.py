@@ -7,7 +7,7 @@ from typing import Any
 
 from gdbdl.errors import GdbdlError
 from gdbdl.graph.mlag import Mlag
-from gdbdl.model import Report, Stack, Thread, own_frames
+from gdbdl.model import LockId, Report, Stack, Thread, own_frames
 from gdbdl.report import causes
 from gdbdl.report.source import printable
 from gdbdl.report.words import Names, line_of, plural
@@ -64,9 +64,13 @@ def draw(report: Report) -> Any:
             edges = zip(cycle.locks, [*cycle.threads[1:], cycle.threads[0]])
             colours.update(dict.fromkeys([*cycle.threads, *cycle.locks, *edges], colour))
     stuck = [
-        tid for tid, thread in report.threads.items() if thread.state not in ("idle", "running") or report.all_asleep
+        tid
+        for tid, thread in report.threads.items()
+        if thread.state not in ("idle", "running") or thread.behind is not None
     ]
-    tids = mlag.downstream([*(tid for tid in colours if isinstance(tid, int)), *stuck])
+    tids = mlag.downstream(
+        [*(tid for tid in colours if isinstance(tid, int)), *stuck, *(t for f in report.findings for t in f.threads)]
+    )
     requests = {request for tid in tids if (request := mlag.request(tid))}
     in_the_way = {blocker.tid for request in requests for blocker in mlag.blockers(request)}
     groups: dict[object, list[Thread]] = {}
@@ -92,15 +96,20 @@ def draw(report: Report) -> Any:
 
 
 def _draw_threads(
-    graph: Any, report: Report, names: Names, members: list[Thread], nodes: dict[str, str], colours: dict[object, str]
+    graph: Any,
+    report: Report,
+    names: Names,
+    members: list[Thread],
+    nodes: dict[LockId, str],
+    colours: dict[object, str],
 ) -> None:
     thread, node = members[0], f"thread{members[0].tid}"
     colour = colours.get(thread.tid, GREY)
     title = names.title(thread) if len(members) == 1 else plural(len(members), "thread")
     add_thread(graph, node, [title, "" if thread.waits else printable(thread.activity or "running")], colour)
 
-    def purpose(key: str, mode: str) -> str:
-        return f" ({mode})" if report.locks[key].type.endswith("rwlock") else ""
+    def purpose(key: LockId, mode: str) -> str:
+        return f" ({mode})" if report.locks[key].traits.has_readers else ""
 
     if wait := thread.waits:
         add_edge(

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Sequence
 
 from gdbdl.graph.mlag import Mlag
-from gdbdl.model import Hold, Lock, Report, Site, Stack, Thread, own_frames
+from gdbdl.model import Hold, Lock, LockId, Report, Site, Stack, Thread, own_frames
 from gdbdl.report.source import Sources, printable
 from gdbdl.report.style import Style
 from gdbdl.report.words import Names, evidence_of, function_of, line_of, place_of, plural
@@ -77,9 +78,9 @@ class Entries:
         where = f"{function_of(own[0])} at {self.style.place(line_of(own[0]))}" if line_of(own[0]) else place_of(own[0])
         return [f"{head}{lead}{where}", *quote(own[0], self.sources, self.style), *callers(stack, self.style)]
 
-    def _lock(self, key: str, mode: str) -> str:
+    def _lock(self, key: LockId, mode: str) -> str:
         lock = self.report.locks[key]
-        purpose = f" for {'reading' if mode == 'read' else 'writing'}" if lock.type.endswith("rwlock") else ""
+        purpose = f" for {'reading' if mode == 'read' else 'writing'}" if lock.traits.has_readers else ""
         return self.style.lock(self.names.typed_lock(key)) + purpose
 
     def _hold(self, hold: Hold) -> list[str]:
@@ -97,7 +98,7 @@ class Entries:
         wait = thread.waits
         assert wait
         lock = self.report.locks[wait.lock]
-        timed = ", with a timeout" if wait.timed and not wait.retries else ""
+        timed = ", with a timeout" if wait.may_time_out else ""
         if lock.category == "thread":
             head = f"    joins  {self.names.thread(lock.owner) if lock.owner else 'a thread'}"
         elif lock.category == "lock":
@@ -106,10 +107,8 @@ class Entries:
             head = f"    waits  on {self._lock(wait.lock, wait.mode)}{self.state(lock)}"
         lines = self._located(head + timed, ", in ", thread.wait_stack)
         library = [site.function or "" for site in _until_own(thread.wait_stack)]
-        if lock.type == "mutex" and any("cond_" in name and "wait" in name for name in library):
-            lines.append(f"{INDENT}woken from a condition variable, and taking its mutex back")
-        if lock.details.get("refused_by_kernel"):
-            lines.append(f"{INDENT}the kernel refused this lock, and glibc has put the thread to sleep for good")
+        remarks = [text for name, text in lock.traits.remarks.items() if any(re.search(name, each) for each in library)]
+        lines += [INDENT + printable(remark) for remark in (*remarks, wait.remark) if remark]
         return lines
 
     def _obstacle(self, thread: Thread, lock: Lock) -> str:
@@ -125,17 +124,14 @@ class Entries:
             others = plural(lock.holds - known, "unidentified reader") if known < lock.holds else ""
             return f", read-held by {' and '.join(filter(None, (who, others)))}"
         if tids:
-            return f", {'being initialised' if lock.type in ('guard', 'once') else 'held'} by {who}"
+            return f", {'being initialised' if lock.traits.initialises else 'held'} by {who}"
         return ", which is changing hands" if lock.busy else ""
 
     def state(self, lock: Lock) -> str:
         """What is worth knowing of an event."""
-        details = lock.details
-        if isinstance(mutex := details.get("mutex"), str) and mutex in self.report.locks:
-            return f" with mutex {self.names.lock(mutex)}"
-        if "missing" in details:
-            return f" ({details['missing']} of {details['parties']} still to arrive)"
-        return f" (value {details['value']})" if details.get("value") is not None else ""
+        if lock.mutex and lock.mutex in self.report.locks:
+            return f" with {self.names.typed_lock(lock.mutex)}"
+        return f" ({printable(lock.state)})" if lock.state else ""
 
     def _activity(self, thread: Thread) -> list[str]:
         doing = f"asleep in {printable(thread.activity)}" if thread.activity else "running"

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import json
+import os
+from collections.abc import Iterable
 from typing import Any
 
 from gdbdl.graph.classes import signature
-from gdbdl.model import Cycle, Hold, Lock, Report, Site, Stack, Thread, own_frames
+from gdbdl.model import Cycle, Finding, Hold, Lock, LockId, Report, Site, Stack, Thread, own_frames
 from gdbdl.report import causes
 from gdbdl.report.words import Names
 
 FORMAT = 1
 _CALLERS = 16
+_LANGUAGES = {
+    **dict.fromkeys((".cc", ".cpp", ".cxx", ".c++", ".C", ".hh", ".hpp", ".hxx", ".tcc", ".ipp"), "c++"),
+    **{".c": "c", ".rs": "rust", ".go": "go", ".py": "python", ".s": "asm", ".S": "asm"},
+}
 
 Json = dict[str, Any]
 
@@ -23,7 +29,15 @@ def site_json(site: Site) -> Json:
         "line": site.line,
         "module": site.module,
         "offset": f"{site.offset:#x}",
+        "language": site.language or _language(site),
     }
+
+
+def _language(site: Site) -> str | None:
+    suffix = os.path.splitext(site.file or "")[1]
+    if suffix == ".h":
+        return "c++" if "::" in (site.function or "") else "c"
+    return _LANGUAGES.get(suffix)
 
 
 def located(stack: Stack) -> Json:
@@ -34,7 +48,7 @@ def located(stack: Stack) -> Json:
 
 def document(report: Report) -> Json:
     names = Names(report)
-    unsure: dict[str, list[Json]] = {}
+    unsure: dict[LockId, list[Json]] = {}
     for thread in report.threads.values():
         for hold in thread.holds:
             if not _is_listed(report, hold):
@@ -47,6 +61,8 @@ def document(report: Report) -> Json:
         "summary": causes.headline(report),
         "process": report.process._asdict(),
         "processes": [process._asdict() for process in (report.process, *report.others)],
+        "findings": [_finding(report, names, finding) for finding in report.findings],
+        "unseen": [unseen._asdict() for unseen in report.unseen],
         "cycles": [_cycle(report, names, cycle) for cycle in report.cycles],
         "suspects": [_cycle(report, names, cycle) for cycle in report.suspects],
         "threads": [_thread(report, thread, places) for thread in report.threads.values()],
@@ -67,20 +83,37 @@ def dumps(data: Json) -> str:
 
 def _losses(report: Report, names: Names) -> list[str]:
     lost = (lock for lock in report.locks.values() if lock.lost)
-    return [f"Nobody can release {names.typed_lock(lock.id)}: {lock.lost}." for lock in lost]
+    return [causes.loss(names, lock) for lock in lost]
+
+
+def _signature(report: Report, kind: str, tids: Iterable[int]) -> str:
+    steps = []
+    for thread in map(report.threads.__getitem__, tids):
+        wanted = f"{report.locks[thread.waits.lock].traits.name} {thread.waits.mode}" if thread.waits else ""
+        steps.append((wanted, next(iter(own_frames(thread.wait_stack)), None)))
+    return signature(kind, steps)
+
+
+def _finding(report: Report, names: Names, finding: Finding) -> Json:
+    cause, advice = causes.of_finding(report, names, finding)
+    kind, tids = finding.cycles[0][:2] if finding.cycles else (finding.pattern.name, finding.threads)
+    return {
+        "pattern": finding.pattern.name,
+        "grade": finding.grade,
+        "threads": list(finding.threads),
+        "locks": list(map(str, finding.locks)),
+        "signature": _signature(report, kind, tids),
+        "cause": cause,
+        "advice": advice,
+    }
 
 
 def _cycle(report: Report, names: Names, cycle: Cycle) -> Json:
-    steps = []
-    for tid, key in zip(cycle.threads, cycle.locks):
-        thread = report.threads[tid]
-        mode = thread.waits.mode if thread.waits else ""
-        steps.append((f"{report.locks[key].type} {mode}", next(iter(own_frames(thread.wait_stack)), None)))
     return {
         "class": cycle.kind,
         "threads": list(cycle.threads),
-        "locks": list(dict.fromkeys(cycle.locks)),
-        "signature": signature(cycle.kind, steps),
+        "locks": list(map(str, dict.fromkeys(cycle.locks))),
+        "signature": _signature(report, cycle.kind, cycle.threads),
         "cause": causes.cause(report, names, cycle),
         "doubts": [causes.doubt(names, doubt) for doubt in cycle.doubts],
     }
@@ -92,7 +125,7 @@ def _is_listed(report: Report, hold: Hold) -> bool:
 
 
 def _hold(hold: Hold) -> Json:
-    basics = {"lock": hold.lock, "mode": hold.mode, "evidence": list(hold.evidence)}
+    basics = {"lock": str(hold.lock), "mode": hold.mode, "evidence": list(hold.evidence)}
     return {**basics, "certainty": hold.certainty, "count": hold.depth, **located(hold.stack)}
 
 
@@ -106,15 +139,17 @@ def _thread(report: Report, thread: Thread, places: dict[tuple[int, int], Json])
         "pid": thread.pid,
         "name": thread.name,
         "state": thread.state,
-        "waits": wait and {"lock": wait.lock, "mode": wait.mode, "timed": wait.timed, **place},
+        "waits": wait and {"lock": str(wait.lock), "mode": wait.mode, "timed": wait.timed, **place},
         "holds": [_hold(hold) for hold in thread.holds if _is_listed(report, hold)],
     }
-    if not wait or thread.handler:
+    if not wait or thread.handler or thread.activity:
         entry.update(activity=thread.activity, **located(thread.stack))
     if signal := next((site.signal for site in thread.stack if site.signal), None):
         entry["signal"] = signal
     if thread.progress is not None:
         entry["progress"] = thread.progress
+    if thread.behind is not None:
+        entry["behind"] = thread.behind
     if thread.number:
         entry["number"] = thread.number
     return entry
@@ -122,14 +157,15 @@ def _thread(report: Report, thread: Thread, places: dict[tuple[int, int], Json])
 
 def _lock(lock: Lock, candidates: list[Json]) -> Json:
     return {
-        "address": lock.id,
-        "type": lock.type,
+        "address": str(lock.id),
+        "type": lock.traits.name,
         "kind": lock.kind,
         "name": lock.name,
         "region": lock.region,
         "owner": lock.owner,
         "count": lock.holds,
         "shared": lock.shared,
+        **({"mutex": lock.mutex and str(lock.mutex)} if lock.traits.with_mutex else {}),
         **lock.details,
         "lost": lock.lost,
         "unknown": lock.doubt,

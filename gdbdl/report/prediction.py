@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 
-from gdbdl.model import Site
+from gdbdl.model import LockId, Site
 from gdbdl.orders.rules import Rule
 from gdbdl.orders.scenario import Forecast, Scenario, Turn
 from gdbdl.report import causes
@@ -94,7 +94,7 @@ def phrase(scenario: Scenario, names: Names, turn: Turn) -> str:
     if lock.category == "thread":
         return f"{'starts' if turn.action == 'start' else 'waits to join'} {names.thread(lock.owner or 0)}"
     verb = {"wait": "waits for", "touch": "takes and releases", "release": "releases"}.get(turn.action, "takes")
-    purpose = f" to {turn.mode}" if lock.type == "rwlock" and turn.action != "release" else ""
+    purpose = f" to {turn.mode}" if lock.traits.has_readers and turn.action != "release" else ""
     return f"{verb} {names.lock(turn.lock)}{purpose}"
 
 
@@ -149,7 +149,7 @@ def _columns(style: Style, headers: Sequence[str], places: Sequence[int], cells:
 def _brief(title: str, scenario: Scenario, style: Style) -> Section:
     names, locks = Names(scenario.report), scenario.cycle.locks
 
-    def at(key: str, site: Site | None) -> str:
+    def at(key: LockId, site: Site | None) -> str:
         return names.lock(key) + (f" at {style.place(line_of(site) or place_of(site))}" if site else "")
 
     lines = [style.heading(title)]

@@ -38,7 +38,7 @@ def _draw_scenario(frame: Any, prefix: str, scenario: Scenario) -> None:
         if turn.lock not in locks or turn.action not in ("keep", "wait"):
             continue
         thread, lock, stack = threads[turn.tid], locks[turn.lock], (turn.at,) if turn.at else ()
-        purpose = f" ({turn.mode})" if report.locks[turn.lock].type == "rwlock" else ""
+        purpose = f" ({turn.mode})" if report.locks[turn.lock].traits.has_readers else ""
         if turn.action == "wait":
             dot.add_edge(frame, thread, lock, f"{number}. wants{purpose}", turn.mode, stack, dot.RED)
         else:

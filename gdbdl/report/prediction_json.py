@@ -40,7 +40,7 @@ def _prediction(scenario: Scenario) -> Json:
 
 def _turn(turn: Turn) -> Json:
     at = json.site_json(turn.at) if turn.at and turn.action != "release" else None
-    return {"tid": turn.tid, "action": turn.action, "lock": turn.lock, "mode": turn.mode, "at": at}
+    return {"tid": turn.tid, "action": turn.action, "lock": str(turn.lock), "mode": turn.mode, "at": at}
 
 
 def _dropped(scenario: Scenario) -> Json:
@@ -49,7 +49,7 @@ def _dropped(scenario: Scenario) -> Json:
     return {
         "rule": scenario.rule,
         "reason": reason(scenario),
-        "because": list(scenario.because),
+        "because": list(map(str, scenario.because)),
         "process": hung["process"],
         "threads": [{key: value for key, value in thread.items() if key != "state"} for thread in hung["threads"]],
         "locks": hung["locks"],

@@ -6,7 +6,9 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterable
 
-from gdbdl.model import Cycle, Report, own_frames
+from gdbdl import patterns
+from gdbdl.graph.findings import pattern_of
+from gdbdl.model import Cycle, LockId, Report, own_frames
 from gdbdl.report import causes
 from gdbdl.report.entries import Entries
 from gdbdl.report.source import Sources, printable
@@ -46,16 +48,14 @@ def render(report: Report, style: Style, sources: Sources, everything: bool = Fa
         sections.append(paragraph("These threads form a knot with too many cycles to list: the rest are left out.", ""))
     on_cycles = [tid for tid, thread in report.threads.items() if thread.state == "deadlocked"]
     sections.append(_titled(style, "Also in the knot:", entries.groups(on_cycles, limit)))
-    behind = entries.groups(causes.behind_cycles(entries.mlag), limit)
-    sections.append(_titled(style, f"Stuck behind {'it' if len(report.cycles) == 1 else 'them'}:", behind))
-    lost = [key for key in entries.mlag.waiters if report.locks[key].lost]
-    sections += [_orphan(entries, key, limit) for key in lost[: limit and _LOCKS]]
-    sections += [_unexplained(entries, key, limit) for key in report.unexplained[: limit and _LOCKS]]
+    in_cycles = {index for index, finding in enumerate(report.findings) if finding.cycles}
+    behind = entries.groups([tid for tid, thread in report.threads.items() if thread.behind in in_cycles], limit)
+    sections.append(_titled(style, f"Stuck behind {'it' if len(in_cycles) == 1 else 'them'}:", behind))
+    others = [index for index in range(len(report.findings)) if index not in in_cycles]
+    sections += [_finding(entries, index, limit) for index in others[: limit and _LOCKS]]
     sections += _chains(entries, limit)
-    if report.all_asleep:
-        sections.append([*paragraph(causes.ALL_ASLEEP, ""), *entries.groups(report.threads, limit)])
     sections.append(_bystanders(entries, everything))
-    notes = [*report.gaps, *report.notes]
+    notes = [*report.gaps, *(unseen.advice for unseen in report.unseen), *report.notes]
     sections.append(
         [line for note in [*map(printable, notes), *entries.stale_sources()] for line in paragraph(f"Note: {note}", "")]
     )
@@ -69,7 +69,7 @@ def _titled(style: Style, title: str, lines: Section) -> Section:
 def _cycle(entries: Entries, label: str, cycle: Cycle, everything: bool) -> Section:
     report, names = entries.report, entries.names
     shown = cycle.threads if everything else cycle.threads[:_RING_THREADS]
-    lines = [entries.style.heading(f"{label}: {CLASS_NAMES[cycle.kind]}")]
+    lines = [entries.style.heading(f"{label}: {_cycle_title(report, cycle)}")]
     lines += [line for tid in shown for line in entries.thread(report.threads[tid])]
     if len(shown) < len(cycle.threads):
         entries.shown.update(cycle.threads)
@@ -78,24 +78,27 @@ def _cycle(entries: Entries, label: str, cycle: Cycle, everything: bool) -> Sect
     return lines + [line for doubt in cycle.doubts for line in paragraph(f"Not proven: {causes.doubt(names, doubt)}")]
 
 
-def _orphan(entries: Entries, key: str, limit: int | None) -> Section:
-    lock = entries.report.locks[key]
-    return [
-        entries.style.heading(f"Orphaned: {entries.names.typed_lock(key)}"),
-        *paragraph(f"Nobody can release it: {printable(lock.lost or '')}."),
-        *entries.leaks(lock),
-        *entries.groups(entries.mlag.stuck_behind([key]), limit),
-        *paragraph(lock.cure or ""),
-    ]
+def _cycle_title(report: Report, cycle: Cycle) -> str:
+    return pattern_of(report, cycle).title + (f" ({CLASS_NAMES[cycle.kind]})" if cycle.kind != "wait" else "")
 
 
-def _unexplained(entries: Entries, key: str, limit: int | None) -> Section:
-    mlag = entries.mlag
+def _finding(entries: Entries, index: int, limit: int | None) -> Section:
+    """One that is no cycle: a lock that is lost or has no known holder, or whatever its own sentence tells."""
+    report, names = entries.report, entries.names
+    finding = report.findings[index]
+    locks = [report.locks[key] for key in finding.locks]
+    cause, advice = causes.of_finding(report, names, finding)
+    title = finding.pattern.title[:1].upper() + finding.pattern.title[1:]
+    if not finding.cause:
+        title = f"{'Orphaned' if locks[0].lost else 'Holder not known'}: {names.typed_lock(locks[0].id)}"
+    holders = [holder.tid for key in finding.locks for holder in entries.mlag.holders.get(key, ())]
+    behind = [tid for tid, thread in report.threads.items() if thread.behind == index]
     return [
-        entries.style.heading(f"Holder not known: {entries.names.typed_lock(key)}"),
-        *paragraph(causes.unknown_holder(mlag, entries.names, key)),
-        *entries.leaks(entries.report.locks[key]),
-        *entries.groups([*(holder.tid for holder in mlag.holders.get(key, ())), *mlag.stuck_behind([key])], limit),
+        entries.style.heading(title),
+        *paragraph(cause),
+        *(line for lock in locks for line in entries.leaks(lock)),
+        *entries.groups(dict.fromkeys([*holders, *finding.threads, *behind]), limit),
+        *paragraph(advice),
     ]
 
 
@@ -106,7 +109,7 @@ def _chains(entries: Entries, limit: int | None) -> list[Section]:
     ends = [
         tid for tid in mlag.downstream(blocked) if report.threads[tid].state != "blocked" and tid not in entries.shown
     ]
-    by_locks: dict[tuple[str, ...], list[int]] = {}
+    by_locks: dict[tuple[LockId, ...], list[int]] = {}
     for tid in ends:
         held = [hold.lock for hold in report.threads[tid].holds if hold.lock in mlag.waiters]
         by_locks.setdefault(tuple(key for key in held if report.locks[key].category == "lock"), []).append(tid)
@@ -119,8 +122,8 @@ def _chains(entries: Entries, limit: int | None) -> list[Section]:
             [tid for tid in mlag.stuck_behind(keys) if report.threads[tid].state == "blocked"], limit
         )
         awaited = [report.locks[wait.lock] for tid in tids if (wait := report.threads[tid].waits)]
-        cure = next((lock.cure for lock in (*awaited, *map(report.locks.__getitem__, keys)) if lock.cure), None)
-        sections.append([*lines, *paragraph(cure or "")])
+        cures = causes.cures([*awaited, *map(report.locks.__getitem__, keys)], patterns.WAIT_WHILE_HOLDING)
+        sections.append([*lines, *paragraph("".join(cures[:1]))])
     sections.append(_titled(style, "Which in turn waits for:", entries.groups(beyond, limit)))
     return [*sections, _titled(style, "Waiting for a lock:", entries.groups(blocked, limit))]
 
@@ -144,7 +147,7 @@ def render_chain(report: Report, tid: int, style: Style, sources: Sources) -> st
         *entries.groups(chain, None),
     ]
     endings = [
-        f"The chain ends in a {CLASS_NAMES[cycle.kind]}. {causes.cause(report, names, cycle)}"
+        f"The chain ends in a {_cycle_title(report, cycle)}. {causes.cause(report, names, cycle)}"
         for cycle in report.cycles
         if cycle.threads[0] in chain
     ]
@@ -153,7 +156,7 @@ def render_chain(report: Report, tid: int, style: Style, sources: Sources) -> st
     ]
     for key in dict.fromkeys(wait.lock for each in chain if (wait := report.threads[each].waits)):
         if report.locks[key].lost:
-            endings.append(f"Nobody can release {names.typed_lock(key)}: {printable(report.locks[key].lost or '')}.")
+            endings.append(causes.loss(names, report.locks[key]))
         elif key in report.unexplained:
             endings.append(causes.unknown_holder(entries.mlag, names, key))
     return joined([lines, *(paragraph(ending, "") for ending in endings)])
@@ -165,9 +168,9 @@ def render_locks(report: Report, style: Style, sources: Sources) -> str:
     mlag, names, sections = entries.mlag, entries.names, []
     for key in sorted({*mlag.waiters, *mlag.holders}, key=lambda key: (report.locks[key].category != "lock", key)):
         lock = report.locks[key]
-        address = f" at {printable(key)}" if lock.name and lock.address else ""
+        address = f" at {printable(str(key))}" if lock.name and lock.address else ""
         lines = [style.lock(names.typed_lock(key)) + address + entries.state(lock)]
-        for tid, hold in mlag.holders.get(key, ()):
+        for tid, hold, _ in mlag.holders.get(key, ()):
             assert hold
             how = "would be released" if lock.category != "lock" else "read-held" if hold.mode == "read" else "held"
             taken = "".join(f", taken in {place_of(site)}" for site in own_frames(hold.stack)[:1])
@@ -181,7 +184,7 @@ def render_locks(report: Report, style: Style, sources: Sources) -> str:
             if tids := [
                 thread.tid for thread in mlag.waiters.get(key, ()) if thread.waits and thread.waits.mode == mode
             ]:
-                purpose = f" to {mode}" if lock.type.endswith("rwlock") else ""
+                purpose = f" to {mode}" if lock.traits.has_readers else ""
                 lines.append(
                     f"  {'wanted' if lock.category == 'lock' else 'awaited'}{purpose} by {names.threads(tids)}"
                 )

@@ -6,7 +6,7 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 
-from gdbdl.model import CycleClass, Hold, Lock, Report, Site, Thread
+from gdbdl.model import CycleClass, Hold, LockId, Report, Site, Thread
 from gdbdl.report.source import printable
 
 CLASS_NAMES: dict[CycleClass, str] = {
@@ -17,15 +17,6 @@ CLASS_NAMES: dict[CycleClass, str] = {
     "rwlock-self": "rwlock self-deadlock",
     "wait": "wait deadlock",
 }
-_TYPE_NAMES = {
-    "condvar": "condition variable",
-    "guard": "static initialisation guard",
-    "once": "once-control",
-    "stdio": "stdio lock of",
-    "file": "file lock on",
-    "futex-rwlock": "Rust RwLock",
-}
-_SELF_DESCRIBING = ("gil", "malloc", "libc")  # their names say what they are
 _EVIDENCE = {
     "owner": "the lock records it as owner",
     "ledger": "the monitor saw it take the lock",
@@ -70,12 +61,12 @@ class Names:
     """Short names for one report, made longer only where two would be the same."""
 
     def __init__(self, report: Report) -> None:
-        self._report = report
+        self.report = report
         self._thread_names = Counter(thread.name for thread in report.threads.values())
         self._lock_names = Counter(lock.name for lock in report.locks.values())
 
     def thread(self, tid: int) -> str:
-        thread = self._report.threads.get(tid)
+        thread = self.report.threads.get(tid)
         if thread and thread.name and self._thread_names[thread.name] == 1:
             return f'"{printable(thread.name)}"'
         return f"thread {thread.number}" if thread and thread.number else f"LWP {tid}"
@@ -85,30 +76,19 @@ class Names:
 
     def title(self, thread: Thread) -> str:
         parts = ["Thread", str(thread.number or ""), f'"{printable(thread.name)}"' if thread.name else ""]
-        process = f", process {thread.pid}" if self._report.others else ""
+        process = f", process {thread.pid}" if self.report.others else ""
         return " ".join([*filter(None, parts), f"(LWP {thread.tid}{process})"])
 
-    def lock(self, key: str) -> str:
+    def lock(self, key: LockId) -> str:
         """Without its type."""
-        lock = self._report.locks[key]
+        lock = self.report.locks[key]
         if lock.category == "thread":
             return f"the exit of {self.thread(lock.owner)}" if lock.owner else "the exit of a thread"
         if not lock.name:
-            return lock.id + (f" ({printable(lock.region)})" if lock.region else "")
-        return printable(lock.name) + (f" ({printable(lock.id)})" if self._lock_names[lock.name] > 1 else "")
+            return printable(str(key)) + (f" ({printable(lock.region)})" if lock.region else "")
+        return printable(lock.name) + (f" ({printable(str(key))})" if self._lock_names[lock.name] > 1 else "")
 
-    def typed_lock(self, key: str) -> str:
-        lock = self._report.locks[key]
-        if lock.category == "thread" or lock.type in _SELF_DESCRIBING or (lock.name or "").startswith("the loader's"):
-            return self.lock(key)
-        return f"{_type_of(lock)} {self.lock(key)}"
-
-
-def _type_of(lock: Lock) -> str:
-    if lock.type == "mutex":
-        priority = {"inherit": "priority-inheriting", "protect": "priority-ceiling"}.get(
-            str(lock.details.get("priority"))
-        )
-        robust = "robust" if lock.details.get("robust") else "process-shared" if lock.shared else None
-        return " ".join(filter(None, (robust, priority, lock.kind if lock.kind != "normal" else None, "mutex")))
-    return "futex lock" if lock.type == "futex" and lock.category == "lock" else _TYPE_NAMES.get(lock.type, lock.type)
+    def typed_lock(self, key: LockId) -> str:
+        lock = self.report.locks[key]
+        noun = lock.traits.noun if lock.noun is None else lock.noun
+        return f"{printable(noun)} {self.lock(key)}" if noun and lock.category != "thread" else self.lock(key)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
-from gdbdl.model import Lock, Report, Site, Stack
+from gdbdl.model import Lock, LockId, Report, Site, Stack
 
 _SYSTEM_SOURCE = re.compile(
     r"^/usr/(local/)?include/|/include/c\+\+/|^/usr/lib(64)?/(gcc|llvm|clang)|^/rustc/|/library/(std|core|alloc)/"
@@ -28,11 +28,11 @@ class Symbols(Protocol):
 
 def describe(report: Report, symbols: Symbols, pid: int) -> Report:
     """`symbols` are those of process `pid`. Other processes' threads and locks are left as they are."""
-    suffix = "" if pid == report.process.pid else str(pid)
+    other = 0 if pid == report.process.pid else pid
     part = _describe(
         report._replace(
             threads={tid: thread for tid, thread in report.threads.items() if thread.pid == pid},
-            locks={key: lock for key, lock in report.locks.items() if key.partition("@")[2] == suffix},
+            locks={key: lock for key, lock in report.locks.items() if key.pid == other},
         ),
         symbols,
     )
@@ -96,7 +96,7 @@ def _is_system(site: Site) -> bool:
 
 
 def _wanted_names(report: Report) -> dict[int, list[int]]:
-    users: dict[str, list[int]] = {}
+    users: dict[LockId, list[int]] = {}
     for thread in report.threads.values():
         if thread.stack and thread.waits:
             users.setdefault(thread.waits.lock, []).append(thread.tid)
@@ -104,8 +104,8 @@ def _wanted_names(report: Report) -> dict[int, list[int]]:
         for hold in thread.holds:
             users.setdefault(hold.lock, []).insert(1, thread.tid)
     for lock in report.locks.values():
-        if isinstance(mutex := lock.details.get("mutex"), str):
-            users.setdefault(mutex, users.get(lock.id, []))
+        if lock.mutex:
+            users.setdefault(lock.mutex, users.get(lock.id, []))
 
     def is_idle(lock: Lock) -> bool:
         return lock.category != "lock" or not lock.holds

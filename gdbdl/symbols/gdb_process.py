@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import argparse
 import os
 import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from gdbdl.errors import GdbdlError
 from gdbdl.symbols.channel import VARIABLE, Channel
@@ -23,10 +22,10 @@ _BUSY_PATIENCE = 20  # times as long, for one that does: large debug info takes 
 _REMEDY = "Install one with Python 3.9 or later (apt install gdb, or pip install 'gdbdl[gdb]'), or name it with --gdb."
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--gdb", metavar="PROGRAM", default=os.environ.get("GDBDL_GDB"), help="the GDB to use")
-    parser.add_argument("--debug-dir", metavar="DIR", action="append", default=[], help="look for debug info in DIR")
-    parser.add_argument("--debuginfod", action="store_true", help="fetch debug info from $DEBUGINFOD_URLS")
+class GdbOptions(NamedTuple):
+    program: str | None = None  # by default $GDBDL_GDB, or the first that works
+    debug_dirs: tuple[str, ...] = ()
+    debuginfod: bool = False
 
 
 def _candidates(chosen: str | None) -> Iterator[str]:
@@ -53,9 +52,11 @@ def _work_done(pid: int) -> bytes:
 
 
 class Gdb:
-    def __init__(self, options: argparse.Namespace) -> None:
-        self._options = options
-        self._candidates = _candidates(options.gdb)
+    """A GDB of our own, which answers the requests in `debugger.server`. Raises GdbdlError if it is absent or fails."""
+
+    def __init__(self, options: GdbOptions) -> None:
+        self.options, chosen = options, options.program or os.environ.get("GDBDL_GDB")
+        self._candidates = _candidates(chosen)
         self._pid = 0
         self._patience = _patience()
         self._asked = self._worked = 0.0  # when the present wait began, and when GDB was last seen to do something
@@ -65,8 +66,8 @@ class Gdb:
         self.attached = self.died = False
         self.read: Callable[[int, int], bytes | None] = lambda address, size: None  # the target's memory
         if not self._start_next():
-            raise GdbdlError(f"no GDB was found{f' at {options.gdb}' if options.gdb else ''}", _REMEDY)
-        self.tell("configure", [os.path.abspath(folder) for folder in options.debug_dir], options.debuginfod)
+            raise GdbdlError(f"no GDB was found{f' at {chosen}' if chosen else ''}", _REMEDY)
+        self.tell("configure", [os.path.abspath(folder) for folder in options.debug_dirs], options.debuginfod)
 
     def __enter__(self) -> Gdb:
         return self
@@ -88,7 +89,7 @@ class Gdb:
         self._channel, self._ready = Channel(our_in, our_out, self._on_delay), False
         self._log = os.memfd_create("gdb-log")
         # Another Python's variables break GDB's, and a server named in the environment must not be asked unbidden.
-        unwanted = ("PYTHON",) if self._options.debuginfod else ("PYTHON", "DEBUGINFOD_")
+        unwanted = ("PYTHON",) if self.options.debuginfod else ("PYTHON", "DEBUGINFOD_")
         environment = {name: value for name, value in os.environ.items() if not name.startswith(unwanted)}
         environment[VARIABLE] = f"{their_in},{their_out}"
         environment.setdefault("GDBDL_SITE", os.pathsep.join(path for path in sys.path if path.endswith("-packages")))

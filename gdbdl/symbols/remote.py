@@ -10,8 +10,9 @@ from gdbdl.model import Site, Stack
 from gdbdl.symbols.gdb_process import Gdb
 
 if TYPE_CHECKING:
-    from gdbdl.engine.examine import Examination
+    from gdbdl.target.program import Program
     from gdbdl.target.snapshot import Registers
+    from gdbdl.unwind.stacks import Stacks
 
 _FRAMES_SHOWN = 48  # to GDB, of each thread that may have a lock's name in a variable
 _FRAME_BYTES = 64 << 10
@@ -48,7 +49,8 @@ class ObjectFiles:
         return self._copies[-1]
 
     def unload(self) -> None:
-        self._gdb.tell("unload")
+        if self._loaded or self._copies:
+            self._gdb.tell("unload")
         self._loaded.clear()
         while self._copies:
             os.close(self._copies.pop())
@@ -59,9 +61,9 @@ def _path_of(descriptor: int) -> str:
 
 
 class RemoteSymbols:
-    def __init__(self, gdb: Gdb, files: ObjectFiles, examination: Examination) -> None:
+    def __init__(self, gdb: Gdb, files: ObjectFiles, program: Program, stacks: Stacks) -> None:
         self._gdb, self._files = gdb, files
-        self._program, self._stacks = examination.program, examination.stacks
+        self._program, self._stacks = program, stacks
         self._has_source = False
 
     def _load_around(self, address: int) -> None:

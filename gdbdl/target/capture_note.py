@@ -1,7 +1,8 @@
 """What a capture adds to the core format: one note, owned by "GDBDL", holding zlib-compressed JSON.
 
 It carries what an ordinary core has no place for: every thread's name and system call, which registers are really
-known, and the answers that /proc gave. docs/capture.md describes it.
+known, and the answers that /proc gave. Each further process is a whole capture, in a note of its own.
+docs/capture.md describes both.
 """
 
 from __future__ import annotations
@@ -17,20 +18,9 @@ from gdbdl.target.snapshot import MAX_THREADS, Region, Registers, Snapshot, Sysc
 if TYPE_CHECKING:
     from gdbdl.target.core import CoreSnapshot
 
-NOTE_TYPE = 0x4744_4C31
-VERSION = 1
+VERSION = 2
 _MAX_SIZE = 128 << 20
-_FACT_TYPES = {
-    "descriptor": str,
-    "process": int,
-    "blocked": int,
-    "parent": int,
-    "live": bool,
-    "forked": bool,
-    "file": list,
-    "busy": list,
-    "crowded": list,
-}
+_LIVE, _BUSY, _CROWDED = "live 0", "busy 0", "crowded 0"  # kept among the facts
 
 
 def encode(snapshot: Snapshot, registers: Mapping[int, Registers], notes: list[str]) -> bytes:
@@ -41,7 +31,12 @@ def encode(snapshot: Snapshot, registers: Mapping[int, Registers], notes: list[s
         "registers": list(registers.items()),
         "regions": snapshot.regions,
         "inner_tids": list(snapshot.inner_tids.items()),
-        "facts": {key: value for key, value in snapshot.facts.items() if value is not None},
+        "facts": {
+            **{key: value for key, value in snapshot.answers.items() if value is not None},
+            _LIVE: True,
+            _BUSY: sorted(snapshot.busy_locks),
+            _CROWDED: sorted(snapshot.crowded_locks),
+        },
         "notes": notes,
     }
     return zlib.compress(json.dumps(content).encode(), 1)
@@ -53,7 +48,7 @@ def restore(snapshot: CoreSnapshot, data: bytes, name: str) -> None:
         if content["version"] > VERSION:
             raise GdbdlError(f"{name} was captured by a newer gdbdl (format {content['version']})", "Upgrade gdbdl.")
         _restore(snapshot, content)
-    except (zlib.error, ValueError, TypeError, KeyError, IndexError, AttributeError, RecursionError):
+    except (zlib.error, ValueError, TypeError, KeyError, IndexError, AttributeError, RecursionError, OverflowError):
         raise GdbdlError(f"{name} is a damaged capture: its list of threads cannot be read", "Take another.") from None
 
 
@@ -69,13 +64,7 @@ def _restore(snapshot: CoreSnapshot, content: dict[str, Any]) -> None:
     )
     snapshot.inner_tids = {int(outer): int(inner) for outer, inner in content["inner_tids"]}
     snapshot.notes += map(str, content["notes"])
-    for key, value in content["facts"].items():
-        kind = _FACT_TYPES.get(key.partition(" ")[0])
-        if kind and isinstance(value, kind):
-            snapshot.facts[key] = _checked(key, value)
-
-
-def _checked(key: str, value: Any) -> Any:
-    if key.startswith("file"):
-        return [str(value[0]), [int(pid) for pid in value[1]]]
-    return [str(lock) for lock in value] if key.startswith(("busy", "crowded")) else value
+    facts = snapshot.stored_answers = {**snapshot.stored_answers, **content["facts"]}
+    snapshot.was_live = bool(facts.get(_LIVE))
+    snapshot.busy_locks = set(map(str, content["facts"].get(_BUSY, ())))
+    snapshot.crowded_locks = set(map(str, content["facts"].get(_CROWDED, ())))

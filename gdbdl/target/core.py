@@ -6,12 +6,15 @@ import os
 import struct
 from bisect import bisect_right
 from collections.abc import Callable
+from functools import cached_property
 
 from gdbdl import elf
 from gdbdl.arch import Arch
 from gdbdl.errors import GdbdlError
 from gdbdl.files import file_memory
 from gdbdl.memory import Memory
+from gdbdl.target.procfs import BLOCKED_SIGNALS, FORKED, PARENT
+from gdbdl.target.question import Question, T
 from gdbdl.target.snapshot import (
     MAX_THREADS,
     PF_FORKNOEXEC,
@@ -26,6 +29,7 @@ from gdbdl.target.snapshot import (
 
 NT_PRSTATUS, NT_PRPSINFO, NT_AUXV, NT_FILE, NT_ARM_TLS, NT_386_TLS = 1, 3, 6, 0x46494C45, 0x401, 0x200
 CAPTURE_OWNER = b"GDBDL"
+NT_CAPTURE, NT_NEIGHBOUR = 0x4744_4C31, 0x4744_4C32  # see capture_note
 # By word size: the offsets of pr_sighold, pr_pid and pr_reg in prstatus, and of pr_pid in prpsinfo.
 PRSTATUS = {8: (24, 32, 112), 4: (20, 24, 72)}
 PRPSINFO_PID = {8: 24, 4: 12}
@@ -35,8 +39,15 @@ _LOST = "Memory that the diagnosis needs lies beyond the end of the core."
 
 
 class CoreSnapshot(Snapshot):
-    def __init__(self, descriptor: int, name: str) -> None:
-        self._file = file = file_memory(descriptor)
+    """A core in an open file, or a capture's neighbour in bytes. Raises GdbdlError if it is not one."""
+
+    def __init__(self, source: int | bytes, name: str) -> None:
+        if isinstance(source, bytes):
+            size, file = len(source), Memory(lambda at, wanted: source[at : at + wanted] or None)
+        else:
+            size, file = os.fstat(source).st_size, file_memory(source)
+        self._file, self._name = file, name
+        self._neighbours: list[bytes] = []
         start = file.read_some(0, 64)
         header = elf.parse_header(start)
         if not start.startswith(elf.MAGIC) or len(start) < 64 or (header and header.type != elf.ET_CORE):
@@ -58,26 +69,28 @@ class CoreSnapshot(Snapshot):
         regions = _regions(self._loads, _mapped_files(notes.get(NT_FILE, b""), arch.word))
         super().__init__(arch, pid, Memory(self._fetch, arch.word), regions)
         self.auxv = notes.get(NT_AUXV, b"")
-        self.facts[f"parent {pid}"] = int.from_bytes(info[4:8], "little")
         flags = notes.get(NT_PRPSINFO, b"")[arch.word : 2 * arch.word]
-        self.facts["forked 0"] = bool(int.from_bytes(flags, "little") & PF_FORKNOEXEC)
+        self.stored_answers = {
+            f"{PARENT.name} {pid}": int.from_bytes(info[4:8], "little"),
+            f"{FORKED.name} 0": bool(int.from_bytes(flags, "little") & PF_FORKNOEXEC),
+        }
         self.program = self._program_path() or elf.string_at(info[16:32] + b"\0", 0) or None
 
-        if -1 in notes:
+        if NT_CAPTURE in notes:
             from gdbdl.target.capture_note import restore
 
-            restore(self, notes[-1], name)
+            restore(self, notes[NT_CAPTURE], name)
         else:
             self.read_tasks(None)
             self.find_inner_tids()
         if not complete:
             self.all_threads_seen = False
             self.gaps.append("The core's notes are cut short or damaged, so threads may be missing.")
-        if any(s.file_size and s.offset + s.file_size > os.fstat(descriptor).st_size for s in self._loads):
+        if any(s.file_size and s.offset + s.file_size > size for s in self._loads):
             self.notes.append("The core is truncated. Raise `ulimit -c`, or systemd-coredump's size limits.")
 
     def _read_notes(self, arch: Arch, segments: list[elf.Segment], name: str) -> tuple[dict[int, bytes], bool]:
-        """The process-wide notes by type, a capture's under -1, and whether all were there to the last byte."""
+        """The process-wide notes by type, and whether all were there to the last byte."""
         if sum(segment.file_size for segment in segments) > MAX_NOTES:
             raise GdbdlError(f"{name} has over {MAX_NOTES >> 20} MB of notes, which is gdbdl's limit", "Is it damaged?")
         _, pid_at, registers_at = PRSTATUS[arch.word]
@@ -97,8 +110,10 @@ class CoreSnapshot(Snapshot):
                     self._thread_pointers[tid] = int.from_bytes(data[:8], "little")
                 elif kind == NT_386_TLS:
                     self._thread_pointers[tid] = int.from_bytes(data[4:8], "little")
+                elif owner == CAPTURE_OWNER and kind == NT_NEIGHBOUR:
+                    self._neighbours.append(data)
                 elif owner == CAPTURE_OWNER:
-                    found[-1] = data
+                    found[NT_CAPTURE] = data
                 elif owner == b"CORE":
                     found[kind] = data
             complete = complete and used + 12 > segment.file_size
@@ -131,11 +146,20 @@ class CoreSnapshot(Snapshot):
             registers[arch.thread_pointer] = self._thread_pointers[tid]
         return registers
 
-    def fact(self, question: str, subject: int) -> object:
-        if question == "blocked signals" and self.saved_registers is None:
+    def ask(self, question: Question[T], subject: int = 0) -> T | None:
+        if question.name == BLOCKED_SIGNALS.name and self.saved_registers is None:
             at = PRSTATUS[self.arch.word][0]
-            return int.from_bytes(self._statuses[subject][at : at + self.arch.word], "little") or None  # gcore: 0
-        return super().fact(question, subject)
+            mask = int.from_bytes(self._statuses[subject][at : at + self.arch.word], "little")
+            return question.restore(mask or None)  # gcore writes 0
+        return super().ask(question, subject)
+
+    @cached_property
+    def neighbours(self) -> list[CoreSnapshot]:
+        """The other processes that a capture holds."""
+        return [CoreSnapshot(bytes(data), self._name) for data in self._neighbours]
+
+    def neighbour(self, pid: int) -> Snapshot | None:
+        return next((other for other in self.neighbours if other.pid == pid), None)
 
     def _fetch(self, address: int, size: int) -> bytes | None:
         index = bisect_right(self._load_starts, address) - 1

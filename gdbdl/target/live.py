@@ -7,11 +7,11 @@ import time
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
 
 from gdbdl.elf import arch_of
 from gdbdl.errors import GdbdlError
 from gdbdl.memory import PAGE, Memory
+from gdbdl.model import LockId
 from gdbdl.target import procfs
 from gdbdl.target.futex import LOCK_PI, LOCK_PI2, parse_futex
 from gdbdl.target.snapshot import (
@@ -48,7 +48,10 @@ class Unreadable(GdbdlError):
 
 
 class LiveSnapshot(Snapshot):
+    """Raises GdbdlError if the process cannot be read. A thread is stopped only when its registers are asked for."""
+
     live = True
+    via: int
 
     def __init__(self, pid: int) -> None:
         fields = procfs.status(pid)
@@ -57,11 +60,11 @@ class LiveSnapshot(Snapshot):
         if len(tids) > MAX_THREADS:
             raise GdbdlError(f"process {pid} has more than {MAX_THREADS} threads, which is gdbdl's limit")
         # Once the main thread has exited, only another thread's entry shows the memory and the files.
-        self.via = next((tid for tid in (pid, *tids) if os.path.exists(f"/proc/{tid}/exe")), pid)
+        via = next((tid for tid in (pid, *tids) if os.path.exists(f"/proc/{tid}/exe")), pid)
         try:
-            with open(f"/proc/{self.via}/exe", "rb") as program:
+            with open(f"/proc/{via}/exe", "rb") as program:
                 header = program.read(64)
-            descriptor = self._descriptor = os.open(f"/proc/{self.via}/mem", os.O_RDONLY)
+            descriptor = self._descriptor = os.open(f"/proc/{via}/mem", os.O_RDONLY)
             weakref.finalize(self, os.close, descriptor)
             arch = arch_of(header)
             tasks = {task.tid: task for task in procfs.tasks(arch, pid, tids)}
@@ -70,14 +73,14 @@ class LiveSnapshot(Snapshot):
 
             raise explain(pid) from None
         memory = Memory(lambda address, size: _read(descriptor, address, size), arch.word)
-        super().__init__(arch, pid, memory, procfs.regions(self.via))
+        super().__init__(arch, pid, memory, procfs.regions(via))
         if not tasks or not self.regions:
             self.check_alive()
             raise Unreadable(f"/proc does not show what the threads of process {pid} wait for", "Try `attach --stop`.")
+        self.via, self.was_live = via, True
         self.tasks = tasks
         self._look_again_at_running()
         self.auxv = procfs.read(f"/proc/{self.via}/auxv")
-        self.facts["live 0"] = True
         self.roots = [f"/proc/{self.via}/root"]
         self.interrupted: dict[int, Registers] = {}
         self._replaced: dict[int, bytes] = {}  # pages as they were before a stop had them read again
@@ -195,7 +198,7 @@ class LiveSnapshot(Snapshot):
         if now is None or now.syscall is None:
             return now is not None
         if now.syscall.name == "read":
-            return str(self.fact("descriptor", now.syscall.arguments[0])).startswith("pipe:")
+            return str(self.ask(procfs.DESCRIPTOR, now.syscall.arguments[0])).startswith("pipe:")
         return now.syscall.name in _RESTARTED
 
     def _interrupt(self, tid: int) -> Registers | None:
@@ -250,8 +253,8 @@ class LiveSnapshot(Snapshot):
         same = all(now[name] == then[name] for name in (arch.sp, arch.arguments[0], *arch.callee_saved))
         return same and abs(now[arch.pc] - then[arch.pc]) < 128
 
-    def passing_waits(self, waits: Mapping[int, str]) -> set[str]:
-        sampled: dict[str, list[int]] = {}
+    def passing_waits(self, waits: Mapping[int, LockId]) -> set[LockId]:
+        sampled: dict[LockId, list[int]] = {}
         for tid, lock in waits.items():
             if self.tasks[tid].syscall and len(sampled.setdefault(lock, [])) < _WAITERS_SAMPLED:
                 sampled[lock].append(tid)
@@ -267,17 +270,17 @@ class LiveSnapshot(Snapshot):
             return self.sleeps_as(task)
 
         passing = {lock for lock, tids in sampled.items() if not any(map(stayed, tids))}
-        self.remember("busy", passing)
+        self.busy_locks.update(map(str, passing))
         return passing
 
-    def crowded(self, counts: Mapping[str, tuple[int, int]]) -> set[str]:
-        found: set[str] = set()
+    def crowded(self, counts: Mapping[LockId, tuple[int, int]]) -> set[LockId]:
+        found: set[LockId] = set()
         for _ in range(_COUNTS_SAMPLED):  # a count that changes often comes back to the same value
             found.update(lock for lock, bits in counts.items() if self.has_changed(*bits))
             if len(found) == len(counts):
                 break
             time.sleep(_PASSING / _COUNTS_SAMPLED)
-        self.remember("crowded", found)
+        self.crowded_locks.update(map(str, found))
         return found
 
     def names(self, tids: Iterable[int]) -> dict[int, str]:
@@ -286,12 +289,6 @@ class LiveSnapshot(Snapshot):
     def files_for(self, region: Region) -> Iterator[str]:
         yield from procfs.files_for(self.via, region, region.path.removesuffix(DELETED) == self.program)
         yield from super().files_for(region)
-
-    def fact(self, question: str, subject: int) -> Any:
-        key = f"{question} {subject}"
-        if key not in self.facts and question in procfs.FACTS:
-            self.facts[key] = procfs.FACTS[question](self.via, subject)
-        return self.facts.get(key)
 
 
 def _read(descriptor: int, address: int, size: int) -> bytes | None:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import NamedTuple
 
 from gdbdl.arch import Arch
+from gdbdl.target.question import Question
 from gdbdl.target.snapshot import DELETED, PF_FORKNOEXEC, Region, Syscall, Task, syscall_name
 
 _MAX_PROCESSES_SEARCHED = 4096
@@ -141,7 +142,12 @@ def _blocked_signals(_: int, tid: int) -> int | None:
     return int(mask, 16) if mask else None
 
 
-def _file_lock(pid: int, tid: int) -> list[Any] | None:
+class FileLock(NamedTuple):
+    identity: str
+    holders: tuple[int, ...]
+
+
+def _file_lock(pid: int, tid: int) -> FileLock | None:
     """For a thread asleep in flock or fcntl: the file's identity, and the processes whose locks are in its way."""
     try:
         descriptor = int(read(f"/proc/{tid}/syscall").split()[1], 16)
@@ -159,7 +165,7 @@ def _file_lock(pid: int, tid: int) -> list[Any] | None:
     kind, holder, identity, first = blockers[0][1], int(blockers[0][-4]), blockers[0][-3], blockers[0][-2]
     # These two belong to an open file, which any process that inherited it can release.
     holders = [holder] if kind == "POSIX" else _sharers(inode, kind, first) or [holder]
-    return [f"{identity}+{first}", [holder for holder in holders if holder > 0]]
+    return FileLock(f"{identity}+{first}", tuple(holder for holder in holders if holder > 0))
 
 
 def _sharers(inode: str, kind: str, first: str) -> list[int]:
@@ -173,12 +179,9 @@ def _sharers(inode: str, kind: str, first: str) -> list[int]:
     return sorted(found)
 
 
-# Each takes a live thread of the process and the question's subject, and answers with what JSON can hold.
-FACTS: dict[str, Callable[[int, int], Any]] = {
-    "descriptor": _descriptor,
-    "process of": _process_of,
-    "blocked signals": _blocked_signals,
-    "file lock": _file_lock,
-    "forked": _is_forked,
-    "parent": lambda tid, _: int(status(tid).get("PPid", 0)),
-}
+DESCRIPTOR = Question("descriptor", _descriptor, str)
+PROCESS_OF = Question("process of", _process_of, int)
+BLOCKED_SIGNALS = Question("blocked signals", _blocked_signals, int)
+FORKED = Question("forked", _is_forked, bool)
+PARENT = Question("parent", lambda tid, _: int(status(tid).get("PPid", 0)), int)
+FILE_LOCK = Question("file lock", _file_lock, lambda stored: FileLock(str(stored[0]), tuple(map(int, stored[1]))))

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 from gdbdl.arch import Arch
 from gdbdl.memory import Memory
+from gdbdl.model import LockId
+from gdbdl.target.question import Question, T
 
 Registers = Mapping[str, int]
 
@@ -66,7 +68,13 @@ class Snapshot:
         self.untouchable: set[int] = set()  # threads that a stop would wake from their hang
         self._stack_pointers: list[tuple[int, int]] | None = None
         self.roots: list[str] = []  # where its file names start from, if not here
-        self.facts: dict[str, Any] = {}  # answers that only /proc has; a capture carries them along
+        self.via: int | None = None  # a thread through whose entry in /proc the kernel can be asked
+        self.was_live = False  # it moved while it was read, here or for a capture
+        self.answers: dict[str, Any] = {}  # the kernel's, by "question subject"; a capture carries them along
+        self.stored_answers: Mapping[str, object] = {}  # as a capture has them
+        # What watching it has shown of its locks, by their ids as text. A capture carries these too.
+        self.busy_locks: set[str] = set()
+        self.crowded_locks: set[str] = set()
 
     def set_regions(self, regions: Sequence[Region]) -> None:
         self.regions = sorted(regions)
@@ -88,17 +96,13 @@ class Snapshot:
         """Live, these cost as much to read as the waits, so they are read only when asked for."""
         return {tid: name for tid in tids if (name := self.tasks[tid].name)}
 
-    def passing_waits(self, waits: Mapping[int, str]) -> set[str]:
+    def passing_waits(self, waits: Mapping[int, LockId]) -> set[LockId]:
         """Of the locks that these threads wait for, those whose waiters have since moved on."""
-        return set(self.facts.get("busy 0", ()))
+        return {lock for lock in set(waits.values()) if str(lock) in self.busy_locks}
 
-    def crowded(self, counts: Mapping[str, tuple[int, int]]) -> set[str]:
+    def crowded(self, counts: Mapping[LockId, tuple[int, int]]) -> set[LockId]:
         """Of these read locks, each with the address and mask of its count, those that readers pass through."""
-        return set(counts).intersection(self.facts.get("crowded 0", ()))
-
-    def remember(self, question: str, locks: Iterable[str]) -> None:
-        """Add to the locks that are "busy" or "crowded", so that a capture gives the same diagnosis."""
-        self.facts[f"{question} 0"] = sorted({*self.facts.get(f"{question} 0", ()), *locks})
+        return {lock for lock in counts if str(lock) in self.crowded_locks}
 
     def has_changed(self, address: int, mask: int) -> bool:
         """Whether these bits are no longer as they were first read."""
@@ -118,9 +122,21 @@ class Snapshot:
         """Paths at which the file behind a region may be found, best first."""
         yield region.path.removesuffix(DELETED)
 
-    def fact(self, question: str, subject: int) -> Any:
-        """See `procfs.FACTS` for the questions. None where there is no answer."""
-        return self.facts.get(f"{question} {subject}")
+    def ask(self, question: Question[T], subject: int = 0) -> T | None:
+        """The kernel's answer, the same each time. None where there is none, as in an ordinary core."""
+        key = f"{question.name} {subject}"
+        if key not in self.answers:
+            self.answers[key] = (
+                question.read(self.via, subject) if self.via else question.restore(self.stored_answers.get(key))
+            )
+        answer: T | None = self.answers[key]
+        return answer
+
+    def neighbour(self, pid: int) -> Snapshot | None:
+        """Another process of the same host, if this way of looking reaches it. Raises GdbdlError if it is refused."""
+        from gdbdl.target.live import LiveSnapshot
+
+        return LiveSnapshot(pid) if self.via else None
 
     def find_inner_tids(self) -> None:
         """gcore, run outside a container, records TIDs that no lock uses. glibc's own record has the right ones."""

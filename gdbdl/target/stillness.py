@@ -10,6 +10,7 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+from gdbdl.model import LockId
 from gdbdl.target import procfs
 from gdbdl.target.snapshot import Task
 
@@ -58,14 +59,14 @@ class Watched(NamedTuple):
 
 class Movement(NamedTuple):
     threads: set[int]
-    locks: set[str]
+    locks: set[LockId]
 
 
 class _Moved(Exception):
     pass
 
 
-def observe(threads: Mapping[int, Watched], locks: Mapping[str, Bits], seconds: float) -> Movement | None:
+def observe(threads: Mapping[int, Watched], locks: Mapping[LockId, Bits], seconds: float) -> Movement | None:
     """The first movement, or None if all stood still for this long, and at one instant together."""
     window = _Window(threads, locks)
     try:
@@ -76,7 +77,7 @@ def observe(threads: Mapping[int, Watched], locks: Mapping[str, Bits], seconds: 
 
 
 class _Window:
-    def __init__(self, threads: Mapping[int, Watched], locks: Mapping[str, Bits]) -> None:
+    def __init__(self, threads: Mapping[int, Watched], locks: Mapping[LockId, Bits]) -> None:
         self._threads, self._locks = threads, locks
 
     def stand(self, seconds: float) -> None:

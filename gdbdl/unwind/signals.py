@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import signal
 
+from gdbdl.target.procfs import BLOCKED_SIGNALS
 from gdbdl.target.snapshot import Snapshot
 from gdbdl.unwind.unwinder import Frame
 
@@ -16,7 +17,7 @@ def signal_name(snapshot: Snapshot, tid: int, delivery: Frame, beneath: Frame | 
     arch, memory = snapshot.arch, snapshot.memory
     sp = delivery.registers[arch.sp]
     # A handler runs with its own signal blocked, on top of the mask that the frame saved.
-    now, before = snapshot.fact("blocked signals", tid), memory.integer(sp + arch.sigmask, 8)
+    now, before = snapshot.ask(BLOCKED_SIGNALS, tid), memory.integer(sp + arch.sigmask, 8)
     added = [n for n in range(1, 65) if now and before is not None and (now & ~before) >> n - 1 & 1]
     number, error, code, sender = memory.unpack("<iii4xi" if arch.word == 8 else "<iiii", sp + arch.siginfo) or (0,) * 4
     plausible = not error and ((code in _SENT_BY_PROCESS and sender > 0) or (number in _FAULTS and 0 < code <= 128))

@@ -3,12 +3,12 @@
 import os
 import random
 
-from gdbdl import primitives
 from gdbdl.arch import ARCHES
 from gdbdl.memory import PAGE, Memory
 from gdbdl.monitor.formats import ledger
 from gdbdl.monitor.library import find_library
-from gdbdl.primitives.view import BlockedCall, ProcessView
+from gdbdl.primitives.catalogue import catalogue
+from gdbdl.primitives.view import BlockedCall, CallStack, ProcessView
 from gdbdl.target.futex import parse_futex
 from gdbdl.target.live import LiveSnapshot
 from gdbdl.target.program import Program
@@ -25,6 +25,7 @@ FUNCTIONS = (
     "lll_lock_wait_private malloc flockfile syscall __cxa_guard_acquire"
 )
 MAX_READS = 20_000
+CATALOGUE = catalogue()
 
 
 class Counted(Memory):
@@ -75,12 +76,14 @@ def fuzz_locks(seed):
     functions = frozenset(generator.sample(FUNCTIONS.split(), choice([0, 0, 1, 1, 2])))
     entry = choice(["", *FUNCTIONS.split()]), choice([None, address, BASE + 3072])
     sp = choice([BASE + 3072, address - 84, 0])
-    sleep = BlockedCall(PID + 1000, call, arguments, parse_futex(call, arguments), sp, functions, entry=lambda: entry)
+    stack = CallStack()
+    stack.entry = lambda: entry
+    sleep = BlockedCall(PID + 1000, call, arguments, parse_futex(call, arguments), sp, functions, stack=stack)
     sleep = sleep._replace(named=choice([True, False]), hand_made=yes_or_no[3])
 
-    decoded = primitives.decode(view, sleep)
+    decoded = CATALOGUE.decode(view, sleep)
     for kind in ("mutex", "rwlock"):
-        peeked = primitives.peek(view, address, kind)
+        peeked = CATALOGUE.peek(view, address, kind)
         assert not (peeked and not present)
     if not decoded:
         return None
@@ -91,7 +94,7 @@ def fuzz_locks(seed):
         assert (lock.owner - 1000).to_bytes(3, "little") in page[:present]
     if not present and lock.category == "lock":  # what is missing is unknown: neither free nor lost
         assert not (lock.busy or lock.lost or lock.owner), lock
-    return lock.type
+    return lock.traits.name
 
 
 def real_ledger():

@@ -7,7 +7,8 @@ from subprocess import DEVNULL
 from typing import NamedTuple
 
 from gdbdl import elf
-from gdbdl.engine.examine import Settings, examine, open_program
+from gdbdl.engine.examine import examine, open_program
+from gdbdl.engine.options import Options
 from gdbdl.files import file_memory
 from gdbdl.graph.verdict import judge
 from gdbdl.monitor.library import find_library
@@ -45,7 +46,7 @@ class Specimen(NamedTuple):
 
 def analyse(path, sysroot=None):
     """A diagnosis without GDB: the report, and the snapshot that it came from."""
-    settings = Settings(FileOptions(None, sysroot))
+    settings = Options(FileOptions(None, sysroot))
     with open(path, "rb") as file:
         snapshot = CoreSnapshot(file.fileno(), "core")
         return judge(examine(open_program(snapshot, settings), settings).report), snapshot

@@ -10,21 +10,24 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import NamedTuple
 
-from gdbdl import primitives
+from gdbdl import patterns
 from gdbdl.arch import Arch
 from gdbdl.memory import Memory
+from gdbdl.model import LockId
+from gdbdl.primitives.catalogue import catalogue
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.target import procfs
 from gdbdl.target.futex import parse_futex
 from gdbdl.target.snapshot import Task
 
 _OWN_FRAME = 256  # bytes above the stack pointer
+_CATALOGUE = catalogue()
 
 
 class DeadEnd(NamedTuple):
     """A chain of waits that does not visibly end in a thread that can move."""
 
-    locks: tuple[str, ...]
+    locks: tuple[LockId, ...]
     closed: bool  # it loops, or an owner is gone. Otherwise the last lock shows no holder, as a busy one may not.
     wiped: bool = False  # the lock is free under its sleeper
 
@@ -59,7 +62,7 @@ class Triage:
         if not decoded or not task.syscall:
             return True
         # glibc parks a thread whose priority-inheriting lock would deadlock on a word of its own frame.
-        parked = decoded.lock.type == "futex" and 0 <= task.syscall.arguments[0] - task.sp < _OWN_FRAME
+        parked = decoded.lock.traits.unidentified and 0 <= task.syscall.arguments[0] - task.sp < _OWN_FRAME
         return decoded.lock.category not in ("lock", "thread") and not parked
 
     def is_join(self, task: Task) -> bool:
@@ -68,7 +71,7 @@ class Triage:
 
     def dead_end(self, task: Task) -> DeadEnd | None:
         """None if the chain of owners from this waiter ends in a thread that can move."""
-        chain: list[str] = []
+        chain: list[LockId] = []
         while (decoded := self._decode(task)) and not self.is_idle(task):
             lock, wait = decoded.lock, decoded.wait
             if lock.busy or (wait.timed and not wait.retries):
@@ -79,7 +82,7 @@ class Triage:
             owner = self._task(lock.owner) if lock.owner else None
             if not owner:
                 # A busy mutex often looks wiped, between two owners. Only its own sleeper's wait can tell.
-                wiped = "overwritten" in lock.details
+                wiped = lock.pattern == patterns.CORRUPT_LOCK
                 if wiped and len(chain) > 1:
                     return None
                 return DeadEnd(tuple(chain), closed=bool(lock.lost) and not wiped, wiped=wiped)
@@ -106,7 +109,7 @@ class Triage:
             # The object that a GIL lies in is not known here, so any condition variable of its shape passes.
             self._view = ProcessView(self._arch, memory, threads, self._pid, defines=lambda *_: True)
         futex = parse_futex(*task.syscall)
-        return primitives.decode(self._view, BlockedCall(task.tid, *task.syscall, futex, task.sp, named=False))
+        return _CATALOGUE.decode(self._view, BlockedCall(task.tid, *task.syscall, futex, task.sp, named=False))
 
 
 def _read(tid: int, address: int, size: int) -> bytes | None:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from gdbdl.model import Traits
+from gdbdl.primitives.record import SIGNAL, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, waiting
 
-CURE = "Hold no lock at a barrier that another party needs in order to get there."
+TRAITS = Traits(
+    "barrier", "barrier", "event", cure="Hold no lock at a barrier that another party needs in order to get there."
+)
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
@@ -20,5 +24,9 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
         return None
     elif 0 < left < parties < 1 << 22:  # up to 2.24: {event, lock, left, count}, with the word first
         address, details = futex.address, {"parties": parties, "missing": left}
-    lock = new_lock(address, "barrier", category="event", shared=not futex.private, details=details, cure=CURE)
+    state = f"{details['missing']} of {details['parties']} still to arrive" if details else ""
+    lock = new_lock(address, TRAITS, shared=not futex.private, details=details, state=state)
     return waiting(lock, call)
+
+
+PRIMITIVE = Primitive(TRAITS, decode, {"pthread_barrier_wait": SIGNAL}, libc="glibc")

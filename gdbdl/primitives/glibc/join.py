@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from gdbdl.model import Lock
-from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, new_lock, pthread_tid, waiting
+from gdbdl.model import Lock, Traits
+from gdbdl.primitives.ownership import pthread_tid
+from gdbdl.primitives.record import SLEEP, Primitive, each
+from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, new_lock, waiting
 from gdbdl.target.futex import LOCK_PI, LOCK_PI2
 
 _PTHREAD_SIZE, _PTHREAD_ALIGNMENT = 2560, 64
+
+TRAITS = Traits(
+    "thread", "thread", "thread", cure="Join a thread only after releasing every lock that it may still need."
+)
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
@@ -27,5 +33,7 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
 
 
 def joined(view: ProcessView, address: int, tid: int) -> Lock:
-    cure = "Join a thread only after releasing every lock that it may still need."
-    return new_lock(address, "thread", category="thread", owner=view.threads.get(tid), cure=cure)
+    return new_lock(address, TRAITS, owner=view.threads.get(tid))
+
+
+PRIMITIVE = Primitive(TRAITS, decode, each("pthread_join thrd_join", SLEEP), libc="glibc")

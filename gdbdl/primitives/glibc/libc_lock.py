@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import re
 
+from gdbdl.model import Traits
 from gdbdl.primitives.glibc import mutex
+from gdbdl.primitives.record import WORD, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, Watch, new_lock, unreadable, waiting
 
 _HEAP_SIZE = 64 << 20  # every arena but the main one starts a heap that is aligned to this, after a small header
@@ -21,7 +23,11 @@ _GUARDED = {  # what a lock guards, by the function that wants it
     r"^get(pw|gr|host|serv|addrinfo)|nss_": "libc's name service lock",
     r"pthread_create|pthread_join|set.*[ug]id": "libc's thread list lock",
 }
-_CURE = "Call only async-signal-safe functions in a signal handler, and in a child between fork and exec."
+
+TRAITS = Traits(
+    "libc", "", cure="Call only async-signal-safe functions in a signal handler, and in a child between fork and exec."
+)
+_ARENA = TRAITS._replace(name="malloc")
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
@@ -37,17 +43,15 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
         in_libc = view.in_libc(futex.address) and not call.inside("mutex_")
         if not in_libc or not fields or fields.looks_held:
             return None
-    functions = [*sorted(call.functions), call.entry()[0]]
+    functions = [*sorted(call.functions), call.stack.entry()[0]]
     patterns = (pattern for pattern in _GUARDED if any(re.search(pattern, name) for name in functions))
     pattern = _MALLOC if starts_heap or _is_main_arena(view, futex.address) else next(patterns, "")
     name = _GUARDED.get(pattern) or "a lock inside libc" + (f", wanted by {functions[-1]}()" if functions[-1] else "")
     word = view.memory.integer(futex.address, 4)
     if word is None:
-        return waiting(unreadable(futex.address, "libc")._replace(name=name), call)
-    lock = new_lock(
-        futex.address, "malloc" if pattern == _MALLOC else "libc", name=name, holds=1, busy=not word, cure=_CURE
-    )
-    return waiting(lock, call, taken_by="word", watch=Watch(0xFFFFFFFF), held_inside=pattern or "$^")
+        return waiting(unreadable(futex.address, TRAITS)._replace(name=name), call)
+    lock = new_lock(futex.address, _ARENA if pattern == _MALLOC else TRAITS, name=name, holds=1, busy=not word)
+    return waiting(lock, call, taken_by=WORD, watch=Watch(0xFFFFFFFF), held_inside=pattern or "$^")
 
 
 def _is_main_arena(view: ProcessView, address: int) -> bool:
@@ -55,3 +59,6 @@ def _is_main_arena(view: ProcessView, address: int) -> bool:
     word = view.arch.word
     bins = view.memory.pointers(address + 200 * word, 64)
     return sum(value == address + (198 + index) * word for index, value in enumerate(bins)) >= 8
+
+
+PRIMITIVE = Primitive(TRAITS, decode, libc="glibc", variants=(_ARENA,))

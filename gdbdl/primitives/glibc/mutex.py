@@ -4,19 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from gdbdl.model import Lock
-from gdbdl.primitives.view import (
-    MAX_TID,
-    BlockedCall,
-    Decoded,
-    ProcessView,
-    changed_under_sleeper,
-    new_lock,
-    overwritten,
-    owned_by,
-    unreadable,
-    waiting,
-)
+from gdbdl.model import Lock, Traits, Wait
+from gdbdl.primitives.ownership import changed_under_sleeper, overwritten, owned_by
+from gdbdl.primitives.record import ACQUIRE, RELEASE, TIMED, TRY, Primitive, each
+from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, new_lock, unreadable, waiting
 from gdbdl.target.futex import LOCK_PI, LOCK_PI2, Futex
 
 _KINDS = ("normal", "recursive", "error-checking", "adaptive")
@@ -27,6 +18,15 @@ _INCONSISTENT = 0x7FFFFFFF  # in __owner, while the thread that got EOWNERDEAD h
 _CEILING_SHIFT = 19
 _LOADER_LOCKS = ("the loader's lock (dl_load_lock)", "the loader's list lock (dl_load_write_lock)")
 _STACK_WORDS_SEARCHED = 96
+_REFUSED = "the kernel refused this lock, and glibc has put the thread to sleep for good"
+
+TRAITS = Traits(
+    "mutex",
+    "mutex",
+    cycle_class="mutex",
+    in_ledger=True,
+    remarks={"cond_.*wait": "woken from a condition variable, and taking its mutex back"},
+)
 
 
 class Fields(NamedTuple):
@@ -66,7 +66,8 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     futex = call.futex
     assert futex
     if refused := _refused_by_kernel(view, call, futex):
-        return waiting(refused, call, taken_by="mutex")
+        remark = None if refused.doubt else _REFUSED
+        return Decoded(refused, Wait(refused.id, timed=futex.timed, remark=remark), TRAITS.name)
     inherits = futex.command in (LOCK_PI, LOCK_PI2)
     if not (inherits or futex.value & _WAITERS or futex.value & (1 << _CEILING_SHIFT) - 1 == 2):
         return None
@@ -76,11 +77,12 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     if not (inherits or plain or call.inside("mutex_", "lll_lock_wait", "lll_timedlock") or (fields and fields.valid)):
         return None
     if not fields:
-        return waiting(unreadable(futex.address, "mutex"), call)
+        return waiting(unreadable(futex.address, TRAITS), call)
     lock = _state(view, futex.address, fields)
     if lock.name:
-        return waiting(lock, call, taken_by="mutex", held_inside=r"^_?dl_?(open|mopen|close|sym|vsym|addr|iterate)")
-    return waiting(lock, call, taken_by="mutex")
+        return waiting(lock, call, taken_by=TRAITS.name, held_inside=r"^_?dl_?(open|mopen|close|sym|vsym|addr|iterate)")
+    unchecked = lock.kind == _KINDS[0] and not fields.kind & (_ROBUST | _INHERIT | _PROTECT)
+    return waiting(lock, call, taken_by=TRAITS.name, unchecked=unchecked)
 
 
 def peek(view: ProcessView, address: int) -> Lock | None:
@@ -89,7 +91,7 @@ def peek(view: ProcessView, address: int) -> Lock | None:
 
 
 def _state(view: ProcessView, address: int, fields: Fields) -> Lock:
-    lock = new_lock(address, "mutex")
+    lock = new_lock(address, TRAITS)
     if fields.kind == -1:
         return overwritten(lock, "it was destroyed while a thread waited for it")
     if not fields.valid:
@@ -97,6 +99,7 @@ def _state(view: ProcessView, address: int, fields: Fields) -> Lock:
     kind = fields.kind
     lock = lock._replace(
         kind=_KINDS[kind & 3],
+        noun=_noun(kind),
         shared=bool(kind & _SHARED),
         state_mask=_TID | 0xFFFFFFFF << 64,  # the word and __owner
         holds=fields.depth if kind & 3 == 1 and 0 < fields.depth < 1 << 16 else 1,
@@ -119,6 +122,12 @@ def _state(view: ProcessView, address: int, fields: Fields) -> Lock:
     return owned_by(view, _named_if_loaders(view, lock, address), fields.holder)
 
 
+def _noun(kind: int) -> str:
+    reach = "robust" if kind & _ROBUST else "process-shared" if kind & _SHARED else None
+    priority = "priority-inheriting" if kind & _INHERIT else "priority-ceiling" if kind & _PROTECT else None
+    return " ".join(filter(None, (reach, priority, _KINDS[kind & 3] if kind & 3 else None, TRAITS.noun)))
+
+
 def _named_if_loaders(view: ProcessView, lock: Lock, address: int) -> Lock:
     if lock.kind != "recursive" or not view.in_libc(address):
         return lock
@@ -131,6 +140,7 @@ def _named_if_loaders(view: ProcessView, lock: Lock, address: int) -> Lock:
         index += 1
     return lock._replace(
         name=(*_LOADER_LOCKS, "the loader's TLS lock (dl_load_tls_lock)")[index],
+        noun="",
         cure="Constructors and dl_iterate_phdr() callbacks run under the loader's lock: take no other lock in them.",
     )
 
@@ -145,7 +155,7 @@ def _refused_by_kernel(view: ProcessView, call: BlockedCall, futex: Futex) -> Lo
         fields = read(view, address) if address and address % 4 == 0 else None
         return bool(fields and fields.valid and fields.kind & _INHERIT and 0 < fields.holder <= MAX_TID)
 
-    function, argument = call.entry()
+    function, argument = call.stack.entry()
     if function and "mutex" not in function and "mtx" not in function:
         return None
     found = {argument} if is_it(argument) else set(filter(is_it, view.memory.pointers(call.sp, _STACK_WORDS_SEARCHED)))
@@ -157,4 +167,18 @@ def _refused_by_kernel(view: ProcessView, call: BlockedCall, futex: Futex) -> Lo
         lock = _state(view, address, fields)
         return lock._replace(details={**lock.details, "refused_by_kernel": True})
     doubt = "the kernel refused this priority-inheriting mutex, as it does in a deadlock, and glibc hides which it was"
-    return new_lock(futex.address, "mutex", doubt=doubt) if function or found else None
+    return new_lock(futex.address, TRAITS, doubt=doubt) if function or found else None
+
+
+PRIMITIVE = Primitive(
+    TRAITS,
+    decode,
+    {
+        **each("pthread_mutex_lock mtx_lock", ACQUIRE),
+        **each("pthread_mutex_trylock mtx_trylock", TRY),
+        **each("pthread_mutex_timedlock pthread_mutex_clocklock mtx_timedlock", TIMED),
+        **each("pthread_mutex_unlock mtx_unlock", RELEASE),
+    },
+    libc="glibc",
+    peek=peek,
+)

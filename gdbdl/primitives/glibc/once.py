@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+from gdbdl.model import Traits
+from gdbdl.primitives.record import Effect, Primitive, each
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, Watch, new_lock, unreadable, waiting
 from gdbdl.target.futex import WAIT
 
 _IN_PROGRESS = 1  # with 2 for done, and the fork generation above
-_CURE = "Take no lock in an initialiser that its callers may hold, or run the initialiser once at start-up."
+
+TRAITS = Traits(
+    "once",
+    "once-control",
+    initialises=True,
+    cure="Take no lock in an initialiser that its callers may hold, or run the initialiser once at start-up.",
+)
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
@@ -18,6 +26,9 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
         return None
     word = view.memory.integer(futex.address, 4)
     if word is None:
-        return waiting(unreadable(futex.address, "once"), call)
-    lock = new_lock(futex.address, "once", holds=1, busy=word != futex.value, cure=_CURE)
-    return waiting(lock, call, taken_by="once", watch=Watch(_IN_PROGRESS))
+        return waiting(unreadable(futex.address, TRAITS), call)
+    lock = new_lock(futex.address, TRAITS, holds=1, busy=word != futex.value)
+    return waiting(lock, call, taken_by=TRAITS.name, watch=Watch(_IN_PROGRESS))
+
+
+PRIMITIVE = Primitive(TRAITS, decode, each("pthread_once call_once", Effect("enter")), libc="glibc")

@@ -8,26 +8,19 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from gdbdl.model import Lock, Mode, Wait
+from gdbdl.model import Lock, Mode, Traits, Wait
 from gdbdl.primitives.glibc import mutex
-from gdbdl.primitives.view import (
-    MAX_TID,
-    BlockedCall,
-    Decoded,
-    ProcessView,
-    Watch,
-    changed_under_sleeper,
-    new_lock,
-    overwritten,
-    owned_by,
-    unreadable,
-)
+from gdbdl.primitives.ownership import changed_under_sleeper, overwritten, owned_by
+from gdbdl.primitives.record import ACQUIRE, RELEASE, TIMED, TRY, Effect, Primitive
+from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, Watch, new_lock, unreadable
 from gdbdl.target.futex import WAIT, WAIT_BITSET, Futex
 
 _WRITE_PHASE, _WRITER, _PARKED, _READER = 1, 2, 4, 8  # in __readers
 _PHASE_FUTEX, _WRITERS_FUTEX = 8, 12  # in the old layout, the readers' and the writers'
 _PREFERENCES = ("prefer-reader", "prefer-writer", "prefer-writer-nonrecursive")
 _MAX_READERS = 1 << 24
+
+TRAITS = Traits("rwlock", "rwlock", cycle_class="rwlock", has_readers=True, in_ledger=True)
 
 
 class Fields(NamedTuple):
@@ -76,7 +69,7 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
                 next_writer=mode == "write" and (old or offset == _PHASE_FUTEX),
                 behind_writer=mode == "read" and lock.mode == "read",
             )
-            return Decoded(lock, wait, "rwlock", watch=None if old else Watch(0xFFFFFFF8, _READER))
+            return Decoded(lock, wait, TRAITS.name, watch=None if old else Watch(0xFFFFFFF8, _READER))
     return _unsettled(view, futex, modes[0]) if named else None
 
 
@@ -111,9 +104,9 @@ def _unsettled(view: ProcessView, futex: Futex, mode: Mode) -> Decoded:
     parked = mode == "read" and futex.value & _PARKED
     offset = 0 if parked else _WRITERS_FUTEX if mode == "write" and futex.value == 3 else _PHASE_FUTEX
     address = futex.address - offset
-    fields, lock = _read(view, address), new_lock(address, "rwlock")
+    fields, lock = _read(view, address), new_lock(address, TRAITS)
     if not fields:
-        lock = unreadable(address, "rwlock")
+        lock = unreadable(address, TRAITS)
     elif not fields.valid:
         lock = overwritten(lock, "it was overwritten, or its memory was freed: what is there now is not a rwlock")
     elif fields.words[0] > _WRITE_PHASE:
@@ -146,7 +139,7 @@ def _state(view: ProcessView, address: int, fields: Fields) -> Lock:
         written = state & (_WRITE_PHASE | _WRITER) == _WRITE_PHASE | _WRITER
         readers = 0 if state & _WRITE_PHASE else state // _READER
         preference = _PREFERENCES[fields.flags]
-    lock = new_lock(address, "rwlock", kind=preference, shared=bool(fields.shared))._replace(
+    lock = new_lock(address, TRAITS, kind=preference, shared=bool(fields.shared))._replace(
         mode="write" if written else "read",
         holds=1 if written else readers,
         state_mask=_state_mask(view, fields, written),
@@ -155,3 +148,17 @@ def _state(view: ProcessView, address: int, fields: Fields) -> Lock:
     if written and fields.writer:
         return owned_by(view, lock, fields.writer)
     return lock._replace(busy=written or not readers)
+
+
+def _functions(letters: str, mode: Mode) -> dict[str, Effect]:
+    forms = {"": ACQUIRE, "try": TRY, "timed": TIMED, "clock": TIMED}
+    return {f"pthread_rwlock_{form}{letters}lock": effect._replace(mode=mode) for form, effect in forms.items()}
+
+
+PRIMITIVE = Primitive(
+    TRAITS,
+    decode,
+    {**_functions("rd", "read"), **_functions("wr", "write"), "pthread_rwlock_unlock": RELEASE},
+    libc="glibc",
+    peek=peek,
+)

@@ -2,10 +2,23 @@
 
 from __future__ import annotations
 
+from gdbdl import patterns
+from gdbdl.model import Traits
+from gdbdl.primitives.record import SIGNAL, SLEEP, Primitive, each
 from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, new_lock, waiting
 from gdbdl.target.futex import WAIT_BITSET
 
-CURE = "Hold no lock in sem_wait() that the posting thread needs, and take semaphores that act as locks in one order."
+TRAITS = Traits(
+    "semaphore",
+    "semaphore",
+    "event",
+    may_be_lock=True,
+    cure="Hold no lock in sem_wait() that the posting thread needs.",
+    cures={
+        patterns.ORDER_INVERSION.name: "Take semaphores that act as locks in one order.",
+        patterns.RELOCK.name: patterns.RELOCK.advice,
+    },
+)
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
@@ -20,5 +33,13 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     if futex.value != narrow or not 0 < waiters <= MAX_TID:
         return None
     details = {"value": value, "waiters": waiters}
-    lock = new_lock(futex.address, "semaphore", category="event", shared=not futex.private, details=details, cure=CURE)
+    lock = new_lock(futex.address, TRAITS, shared=not futex.private, details=details, state=f"value {value}")
     return waiting(lock, call)
+
+
+PRIMITIVE = Primitive(
+    TRAITS,
+    decode,
+    {**each("sem_wait sem_timedwait sem_clockwait sem_trywait", SLEEP), "sem_post": SIGNAL},
+    libc="glibc",
+)

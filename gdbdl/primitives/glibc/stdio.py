@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, owned_by, pthread_tid, waiting
+from gdbdl import patterns
+from gdbdl.model import Traits
+from gdbdl.primitives.ownership import owned_by, pthread_tid
+from gdbdl.primitives.record import ACQUIRE, RELEASE, TRY, Primitive
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, waiting
 
 _FILE_FIELDS = {8: (104, 112, 136), 4: (52, 56, 72)}  # _chain, _fileno and _lock, by word size
 _STANDARD = {0: "stdin", 1: "stdout", 2: "stderr"}
 _MAX_STREAMS = 4096
-_CURE = "Take no other lock between flockfile() and funlockfile(), and keep stdio out of signal handlers."
 _FUNCTIONS = r"_IO_|printf|scanf|^f?(put|get)[cs]|^f(write|read|flush|close|open|seek|ork)|^get(line|delim)|^perror"
+
+TRAITS = Traits(
+    "stdio",
+    "stdio lock of",
+    cure="Take no other lock between flockfile() and funlockfile(), and keep stdio out of signal handlers.",
+)
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
@@ -21,12 +30,14 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     if tid is None or depth is None or depth > 1 << 16:
         return None
     stream, name = _stream(view, futex.address)
-    lock = new_lock(futex.address, "stdio", name=name, holds=1, cure=_CURE, state_mask=(1 << 96) - 1)
+    lock = new_lock(futex.address, TRAITS, name=name, holds=1, state_mask=(1 << 96) - 1)
     if tid > 0:
         lock = owned_by(view, lock, tid)
     else:
-        lock = lock._replace(lost="its owner exited, or was cancelled, without unlocking it")
-    return waiting(lock, call, taken_by="stdio", held_inside=_FUNCTIONS, taken_as=stream)
+        lock = lock._replace(
+            lost="its owner exited, or was cancelled, without unlocking it", pattern=patterns.DEAD_OWNER
+        )
+    return waiting(lock, call, taken_by=TRAITS.name, held_inside=_FUNCTIONS, also_outside=True, taken_as=stream)
 
 
 def _stream(view: ProcessView, address: int) -> tuple[int | None, str]:
@@ -44,3 +55,15 @@ def _stream(view: ProcessView, address: int) -> tuple[int | None, str]:
             return stream, _STANDARD.get(number) or f"the FILE at {stream:#x}{descriptor}"
         stream = memory.pointer(stream + chain)
     return None, "the list of open streams" if head and view.in_libc(address) else "a FILE"
+
+
+PRIMITIVE = Primitive(
+    TRAITS,
+    decode,
+    {
+        "flockfile": ACQUIRE._replace(indirect=True),
+        "ftrylockfile": TRY._replace(indirect=True),
+        "funlockfile": RELEASE._replace(indirect=True),
+    },
+    libc="glibc",
+)

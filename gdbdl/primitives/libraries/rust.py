@@ -5,14 +5,17 @@ Its Mutex is a plain futex lock, which `futex` covers.
 
 from __future__ import annotations
 
-from gdbdl.model import Mode, Wait
+from gdbdl.model import Mode, Traits, Wait
 from gdbdl.primitives import futex as any_futex
+from gdbdl.primitives.record import WORD, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, Watch, new_lock
 from gdbdl.target.futex import WAIT_BITSET
 
 _COUNT = (1 << 30) - 1  # of readers; all ones for a writer
 _READERS_WAITING, _WRITERS_WAITING = 1 << 30, 1 << 31
 _MAX_READERS = 1 << 16
+
+TRAITS = Traits("futex-rwlock", "Rust RwLock", has_readers=True)
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
@@ -27,8 +30,14 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
         written or 0 < count < _MAX_READERS
     ):
         return None
-    lock = new_lock(address, "futex-rwlock", kind="prefer-writer", cure=any_futex.LOCK_CURE)._replace(
+    lock = new_lock(address, TRAITS, kind="prefer-writer")._replace(
         mode="write" if written else "read", holds=1 if written else count, details={"readers": 0 if written else count}
     )
     wait = Wait(lock.id, mode, next_writer=mode == "write", behind_writer=mode == "read" and not written)
-    return Decoded(lock, wait, "word", watch=Watch(_COUNT, 1), otherwise=any_futex.event(futex, view))
+    return Decoded(lock, wait, WORD, watch=Watch(_COUNT, 1), otherwise=any_futex.event(futex, view))
+
+
+PRIMITIVE = Primitive(
+    TRAITS,
+    decode,
+)

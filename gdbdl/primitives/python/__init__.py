@@ -1,1 +1,5 @@
 """CPython's locks."""
+
+from gdbdl.primitives.python import gil
+
+PRIMITIVES = (gil.PRIMITIVE,)

@@ -1,0 +1,25 @@
+"""What a diagnosis can be asked for."""
+
+from __future__ import annotations
+
+import os
+from typing import NamedTuple
+
+from gdbdl.errors import GdbdlError
+from gdbdl.primitives.record import Primitive
+from gdbdl.target.program import FileOptions
+
+
+class Options(NamedTuple):
+    files: FileOptions = FileOptions()
+    everything: bool = False  # every thread's stack and holds
+    wanted: tuple[int, ...] = ()  # threads to look at closely, involved or not
+    ledger: bool = True
+    all_names: bool = True  # even of the threads that a text report only counts
+    primitives: tuple[Primitive, ...] = ()  # beside the built-in ones
+
+
+def file_options(program: str | None, sysroot: str | None, debuginfod: bool) -> FileOptions:
+    if sysroot and not os.path.isdir(sysroot):
+        raise GdbdlError(f"{sysroot} is not a folder", "Give --sysroot the root of the target's files.")
+    return FileOptions(program, sysroot and os.path.abspath(sysroot), debuginfod=debuginfod)

@@ -1,0 +1,91 @@
+"""Which threads are stuck for good, by Holt's reduction of the graph.
+
+Start from what can move: running threads, timeouts and the outside world. Free whoever they could free, and repeat.
+Whatever is not known counts in a thread's favour, so that those which are left are stuck beyond doubt.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from gdbdl.graph.mlag import Mlag, Request
+from gdbdl.model import Keeper, Thread
+
+
+class Reduction(NamedTuple):
+    stuck: frozenset[int]
+    halted: frozenset[int]  # the processes in which no thread will ever run again
+
+    def is_halted(self, keeper: Keeper) -> bool:
+        return bool(keeper.pids) and self.halted.issuperset(keeper.pids)
+
+
+class _Needs:
+    """What one request still waits for: all of some threads, and any one process from each of some sets."""
+
+    def __init__(self, threads: set[int], groups: list[tuple[int, ...]], is_possible: bool) -> None:
+        self.threads, self.groups, self.is_possible = threads, groups, is_possible
+        self.waiters: list[int] = []
+
+    def release(self) -> list[int]:
+        """The waiters, once, when nothing is in their way any more."""
+        if self.threads or self.groups or not self.is_possible:
+            return []
+        waiters, self.waiters = self.waiters, []
+        return waiters
+
+
+def reduce(mlag: Mlag) -> Reduction:
+    report = mlag.report
+    needs: dict[Request, _Needs] = {}
+    moving: list[int] = []
+    for thread in report.threads.values():
+        wait = thread.waits
+        if not wait or wait.may_time_out or wait.outside or report.locks[wait.lock].busy:
+            moving.append(thread.tid)
+            continue
+        request = Request(wait.lock, wait.mode, wait.behind_writer)
+        if request not in needs:
+            needs[request] = _needs(mlag, request, thread)
+        needs[request].waiters.append(thread.tid)
+
+    on_thread: dict[int, list[_Needs]] = {}
+    on_process: dict[int, list[_Needs]] = {}
+    for need in needs.values():
+        for tid in need.threads:
+            on_thread.setdefault(tid, []).append(need)
+        for pid in {pid for group in need.groups for pid in group}:
+            on_process.setdefault(pid, []).append(need)
+        moving += need.release()
+
+    halted = set(mlag.processes)
+
+    def run(pid: int) -> None:
+        halted.discard(pid)
+        for need in on_process.pop(pid, ()):
+            need.groups = [group for group in need.groups if pid not in group]
+            moving.extend(need.release())
+
+    # A signal handler runs, though the wait beneath it does not end. And a gap may hide a thread of any process.
+    for pid in {t.pid for t in report.threads.values() if t.handler or report.gaps} | (on_process.keys() - halted):
+        run(pid)
+    for tid in moving:
+        if (pid := report.threads[tid].pid) in halted:
+            run(pid)
+        for need in on_thread.pop(tid, ()):
+            need.threads.remove(tid)
+            moving.extend(need.release())
+    return Reduction(frozenset(report.threads.keys() - moving), frozenset(halted))
+
+
+def _needs(mlag: Mlag, request: Request, waiter: Thread) -> _Needs:
+    lock = mlag.report.locks[request.lock]
+    threads = {
+        blocker.tid
+        for blocker in mlag.blockers(request)
+        if not blocker.keeper and (not blocker.hold or (lock.category, blocker.hold.certainty) == ("lock", "proven"))
+    }
+    groups = [keeper.pids for keeper in lock.keepers if keeper.pids]
+    if not lock.shared and lock.category != "channel":
+        groups.append((waiter.pid,))  # whoever it is that could end the wait, it is a thread of this process
+    return _Needs(threads, groups, is_possible=not lock.lost)
