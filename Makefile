@@ -40,7 +40,7 @@ clean:
 	rm -rf .venv .cache build dist gdbdl.egg-info gdbdl/monitor/*.so
 
 # The prebuilt GDB is fetched only where the system has none with a Python that is new enough.
-$(READY): pyproject.toml setup.py $(wildcard gdbdl/monitor/*.[ch])
+$(READY): pyproject.toml setup.py $(shell find gdbdl/monitor/native -type f) gdbdl/monitor/build.py
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	gdb -nx -batch -ex 'python import sys; assert sys.version_info >= (3, 9)' 2> /dev/null \
