@@ -83,29 +83,32 @@ RUST_FLAGS = {"O0": "-g", "O2": "-g -O", "stripped": "-C opt-level=3 -C strip=sy
 PACKAGES = {"clang++": "clang", "musl-gcc": "musl-tools"}
 
 
-def compile_command(source, setting):
+def compile_command(source, setting, flags=()):
     if source.suffix == ".rs":
-        return [needs("rustc", "rustc"), "--edition=2021", *RUST_FLAGS[setting].split(), str(source)]
-    cc, cxx, flags = BUILDS[setting]
+        edition = [] if any(str(flag).startswith("--edition") for flag in flags) else ["--edition=2021"]
+        return [needs("rustc", "rustc"), *edition, *RUST_FLAGS[setting].split(), str(source)]
+    cc, cxx, own = BUILDS[setting]
+    cxx = "clang++" if "-stdlib=libc++" in flags else cxx
     compiler, *standard = [cc] if source.suffix == ".c" else [cxx, "-std=c++17"]
     path = needs(compiler, PACKAGES.get(compiler, compiler))
-    return [path, *standard, *flags.split(), "-w", "-pthread", str(source), "-ldl"]
+    return [path, *standard, *own.split(), "-w", "-pthread", str(source), "-ldl"]
 
 
 def with_headers(source):
     text = source.read_text()
-    headers = (source.parent / name for name in re.findall(r'#include "(.+?)"', text))
+    names = [*re.findall(r'#include "(.+?)"', text), *(f"{name}.rs" for name in re.findall(r"(?m)^mod (\w+);", text))]
+    headers = (source.parent / name for name in names)
     return text + "".join(with_headers(path) for path in headers if path.exists())
 
 
-def build(source, setting="O2", flags=(), cache=CACHE):
+def build(source, setting="O2", flags=(), cache=CACHE, name=None):
     """Compile a C, C++ or Rust file, once for all tests and workers, and return the program's path."""
     source = Path(source).resolve()
-    command = [*compile_command(source, setting), *map(str, flags)]
+    command = [*compile_command(source, setting, flags), *map(str, flags)]
     inputs = [command, os.stat(command[0]).st_mtime, with_headers(source)]
     folder = Path(cache) / hashlib.sha256(repr(inputs).encode()).hexdigest()[:16]
     folder.mkdir(parents=True, exist_ok=True)
-    program = folder / (f"{source.stem}.so" if "-shared" in command else source.stem)
+    program = folder / (name or (f"{source.stem}.so" if "-shared" in command else source.stem))
     with open(folder / ".lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not program.exists():
