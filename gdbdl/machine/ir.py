@@ -13,7 +13,11 @@ An expression is a constant, a register's name, or one of these tuples. Values a
 A register whose name starts with "tmp" is scratch. A lifter is a module with these names:
 
     CAPSTONE                Capstone's numbers for the architecture and the mode
+    PC                      what stands for an instruction's own address in its operands
     skim(data, address) -> Skim
+    transfers(data, address) -> Iterator[Transfer]
+    references(data, address) -> set[Expression]    the addresses that code seems to compute, or to load from
+    stub_slot(data, address) -> int | None          the slot that a PLT entry jumps through
     lift(address, size, mnemonic, operands) -> tuple[Op, ...]
 
 An instruction that a lifter does not model must set whatever it writes to UNKNOWN. A control operation comes last.
@@ -87,6 +91,7 @@ class Skim(NamedTuple):
     swaps: bool  # it has a CompareAndSwap
 
 
+Transfer = tuple[int, Expression, bool]  # a call or a jump out of a function: its end, its target, whether it is a call
 Op = Union[Set, Store, Compare, CompareAndSwap, Branch, Jump, Call, Exit]
 CONTROL = (Branch, Jump, Call, Exit)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -20,10 +21,12 @@ from gdbdl.machine.ir import (
     Set,
     Skim,
     Store,
+    Transfer,
     mask,
 )
 
 CAPSTONE = (3, 8)  # CS_ARCH_X86, CS_MODE_64
+PC = "rip"
 
 
 class _Operand(NamedTuple):
@@ -74,21 +77,48 @@ _INDIRECT = re.compile(
     rb"\xff[\x10-\x14\x16\x17\x20-\x24\x26\x27\x50-\x57\x60-\x63\x91-\x97\xa0-\xa7\xd0-\xd7\xe0-\xe7]|[^\xff]\xff\x90"
 )
 _SWAP = re.compile(rb"\xf0[\x40-\x4f]?\x0f[\xb0\xb1]")  # lock cmpxchg
+_RELATIVE = re.compile(rb"[\x48\x4c]([\x8b\x8d])[\x05\x0d\x15\x1d\x25\x2d\x35\x3d](?=(....))", re.DOTALL)  # mov, lea
+_ABSOLUTE = re.compile(rb"(?=(..[\x20-\xff]\0|...[\x01-\x0f]))", re.DOTALL)  # where linkers put a fixed program
+_STUB = re.compile(rb"(?:\xf3\x0f\x1e\xfa)?\xf2?\xff\x25(....)", re.DOTALL)  # endbr64; bnd jmp [rip + offset]
 
 
 def skim(data: bytes, address: int) -> Skim:
-    targets: set[tuple[Expression, bool]] = set()
-    for match in _TRANSFER.finditer(data):
-        group = match.lastindex or 0
-        inside = match.end(group) + int.from_bytes(match[group], "little", signed=True)
-        if not 0 <= inside < len(data):
-            target = address + inside & MASK
-            targets.add((("load", target, 8) if match[0][0] == 0xFF else target, match[0] in (b"\xe8", b"\xff\x15")))
+    targets = {(target, is_call) for _, target, is_call in transfers(data, address)}
     return Skim(targets, b"\xc3" in data, bool(_INDIRECT.search(data)), bool(_SWAP.search(data)))
 
 
+def transfers(data: bytes, address: int) -> Iterator[Transfer]:
+    for match in _TRANSFER.finditer(data):
+        group = match.lastindex or 0
+        end = match.end(group)
+        inside = end + int.from_bytes(match[group], "little", signed=True)
+        if not 0 <= inside < len(data):
+            target, opcode = address + inside & MASK, match[0]
+            yield address + end, ("load", target, 8) if opcode[0] == 0xFF else target, opcode in (b"\xe8", b"\xff\x15")
+
+
+def references(data: bytes, address: int) -> set[Expression]:
+    found: set[Expression] = set()
+    for match in _RELATIVE.finditer(data):
+        target = address + match.end(2) + int.from_bytes(match[2], "little", signed=True)
+        found.add(target if match[1] == b"\x8d" else ("load", target, 8))
+    if address < 1 << 28:
+        found.update(int.from_bytes(word, "little") for word in _ABSOLUTE.findall(data))
+    return found
+
+
+def stub_slot(data: bytes, address: int) -> int | None:
+    match = _STUB.match(data)
+    return match and address + match.end() + int.from_bytes(match[1], "little", signed=True)
+
+
 def lift(address: int, size: int, mnemonic: str, operands: str) -> tuple[Op, ...]:
-    return _lift(mnemonic, operands.replace("rip", hex(address + size)))
+    if operands[:2] == "0x" and (mnemonic[0] == "j" or mnemonic == "call"):  # a quarter of all, and no two alike
+        target = int(operands, 16)
+        if mnemonic in ("call", "jmp"):
+            return (Call(target) if mnemonic == "call" else Jump(target),)
+        return (Branch(_condition(mnemonic[1:]), target),)
+    return _lift(mnemonic, operands.replace(PC, hex(address + size)))
 
 
 @lru_cache(maxsize=8192)
@@ -113,6 +143,7 @@ def _lift(mnemonic: str, text: str) -> tuple[Op, ...]:
     return (*_write(operands[0], UNKNOWN), *([] if vector else [_FORGET_FLAGS]))
 
 
+@lru_cache(maxsize=8192)
 def _operand(text: str) -> _Operand:
     if text in _REGISTERS:
         return _REGISTERS[text]
