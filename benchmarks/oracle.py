@@ -18,7 +18,8 @@ from pathlib import Path
 
 from benchmarks.servers import running
 from benchmarks.slapd import slapd
-from gdbdl.engine.examine import Settings, examine, open_program
+from gdbdl.engine.examine import examine, open_program
+from gdbdl.engine.options import Options
 from gdbdl.model import own_frames
 from gdbdl.monitor.library import find_library
 from gdbdl.target.live import LiveSnapshot
@@ -62,7 +63,7 @@ def stopped(pid):
 
 
 def analyse(pid, ledger):
-    settings = Settings(ledger=ledger)
+    settings = Options(ledger=ledger)
     return examine(open_program(LiveSnapshot(pid), settings), settings).report
 
 

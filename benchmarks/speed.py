@@ -34,10 +34,11 @@ print("\\n", time.perf_counter() - start, usage.ru_maxrss / 1024)
 # All of an analysis, as an upper bound for its search for holders. That loads its own modules, which counts too.
 EXAMINE = """
 import sys, time
-from gdbdl.engine.examine import Settings, examine, open_program
+from gdbdl.engine.options import Options
+from gdbdl.engine.examine import examine, open_program
 from gdbdl.target.live import LiveSnapshot
-program, start = open_program(LiveSnapshot(int(sys.argv[1])), Settings()), time.perf_counter()
-examine(program, Settings())
+program, start = open_program(LiveSnapshot(int(sys.argv[1])), Options()), time.perf_counter()
+examine(program, Options())
 print(time.perf_counter() - start)
 """
 

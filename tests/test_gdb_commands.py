@@ -65,7 +65,7 @@ def test_why(bank):
     teller = number_of(bank, "teller")
     text = bank(f"dl-why {teller}")
     assert re.match(rf'Thread {teller} "teller" \(LWP \d+\) is blocked', text)
-    assert text.index('held by "post"') < text.index('held by "audit"') < text.index("The chain ends in a mutex")
+    assert text.index('held by "post"') < text.index('held by "audit"') < text.index("The chain ends in a lock-order")
     bank(f"thread {number_of(bank, 'mailer')}")
     assert "asleep in" in bank("dl-why")
     assert "is deadlocked" in bank("dl-why audit")
