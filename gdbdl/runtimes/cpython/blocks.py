@@ -1,0 +1,157 @@
+"""Where a real frame stands in its bytecode: its open `with` blocks and loops, its variables and its value stack."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from gdbdl.runtimes.cpython import values
+from gdbdl.runtimes.cpython.bytecode import Listing
+from gdbdl.runtimes.cpython.frames import Frame, Runtime
+from gdbdl.runtimes.cpython.values import NULL, Builtin, Constant, Items, Method, Object, Value
+
+_MAX_NESTING = 64
+_UNBOUND_EXIT_FROM = 14  # from this version on, __exit__ and its object take a slot each
+
+
+class Block(NamedTuple):
+    """An open `with`."""
+
+    manager: int
+    entered_at: int  # the index of the instruction that called __enter__
+
+
+def position_of(runtime: Runtime, frame: Frame) -> Position | None:
+    """None if the frame's bytecode cannot be understood."""
+    listing = runtime.listing(frame.code)
+    if not listing:
+        return None
+    index = listing.index_of(frame.unit)
+    if listing.instructions[index].name == "PRECALL":  # a specialised one makes the call itself
+        index = min(index + 1, len(listing.units) - 1)
+    return None if listing.depths[index] is None else Position(runtime, frame, listing, index)
+
+
+class Position:
+    def __init__(self, runtime: Runtime, frame: Frame, listing: Listing, index: int) -> None:
+        self._heap, self._code, self.listing, self.index = runtime.heap, frame.code, listing, index
+        self._variables = runtime.variables(frame)
+        self.slots = runtime.value_stack(frame, listing.depths[index] or 0)  # those of the operands may be stale
+        operations = listing.instructions[index].operations
+        self.verb = operations[0].verb if operations else ""
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """Innermost first. The handler of a `with` calls __exit__, which is on the stack at the handler's depth."""
+        listing, found, index = self.listing, [], self.index
+        slots_each = 2 if self._heap.layout.minor >= _UNBOUND_EXIT_FROM else 1
+        for _ in range(_MAX_NESTING):
+            handler = listing.handlers[index]
+            if not handler:
+                break
+            leaving, index = index, listing.index_of(handler.target)
+            exits = any(each.name == "WITH_EXCEPT_START" for each in listing.instructions[index : index + 2])
+            if exits and slots_each <= handler.depth <= len(self.slots):
+                first = next(
+                    (at for at, each in enumerate(listing.handlers) if each and each.target == handler.target), leaving
+                )
+                found.append(Block(self._manager(handler.depth - slots_each), first - 1))
+        return found
+
+    def _manager(self, slot: int) -> int:
+        method = values.value_of(self._heap, self.slots[slot])
+        if isinstance(method, Method):
+            return values.address_of(method.receiver)
+        return self.slots[min(slot + (self._heap.layout.minor >= _UNBOUND_EXIT_FROM), len(self.slots) - 1)]
+
+    @property
+    def operands(self) -> list[int]:
+        """Those of a call, or of a `with` that is being entered."""
+        count = 1 - self.listing.instructions[self.index].effect if self.verb in ("call", "call_star") else 1
+        return self.slots[-max(count, 1) :]
+
+    @property
+    def is_entering(self) -> bool:
+        """Whether it is in the __enter__ of a `with`."""
+        before = self.listing.instructions[self.index - 1]
+        return self.verb == "enter" or (self.verb == "call" and before.name == "LOAD_SPECIAL")
+
+    def _stores(self) -> Iterator[tuple[int, int]]:
+        """Each instruction that sets a local, with the slot."""
+        for index, instruction in enumerate(self.listing.instructions):
+            yield from ((index, each.number) for each in instruction.operations if each.verb == "store")
+
+    def _loops(self) -> Iterator[tuple[int, int]]:
+        """For each open `for`, the instruction that made its iterator, and that iterator's slot."""
+        listing = self.listing
+        for index, (instruction, depth) in enumerate(zip(listing.instructions[: self.index], listing.depths)):
+            is_open = instruction.name == "FOR_ITER" and listing.units[self.index] < (instruction.target or 0)
+            if is_open and depth and depth <= len(self.slots):
+                yield index - 1, depth - 1
+
+    def facts(self) -> dict[int, Value]:
+        """What some of the instructions behind it worked on, when they last ran."""
+        heap, instructions = self._heap, self.listing.instructions
+        last = {slot: index for index, slot in self._stores() if index < self.index and slot < len(self._variables)}
+        shared = [
+            index for index in last.values() if sum(each.verb == "store" for each in instructions[index].operations) > 1
+        ]
+        found = {
+            index: values.value_of(heap, self._variables[slot]) for slot, index in last.items() if index not in shared
+        }
+        for manager, index in self.blocks:
+            nearby = range(max(index - 4, 0), index)
+            specials = [at for at in nearby if instructions[at].name == "LOAD_SPECIAL"]
+            found.update(dict.fromkeys(specials or [index], Object(manager)))
+        for index, slot in self._loops():
+            iterator = values.iterator_of(heap, self.slots[slot])
+            found[index] = iterator and Items(iterator.members)
+        return found
+
+    def variables_at_entry(self) -> dict[int | str, Value]:
+        """Those that the function never sets are as they were."""
+        code, changed = self._code, {slot for _, slot in self._stores()}
+        return {
+            slot: values.value_of(self._heap, obj, sure=slot not in code.cells)
+            for slot, obj in enumerate(self._variables)
+            if slot not in changed
+        }
+
+    def variables(self) -> dict[int | str, Value]:
+        cells = self._code.cells
+        return {slot: values.value_of(self._heap, obj, slot not in cells) for slot, obj in enumerate(self._variables)}
+
+    def agrees(self, stack: Sequence[Value], variables: Mapping[int | str, Value]) -> bool:
+        """Whether a path that has come here has the frame's own values."""
+        for _, slot in self._loops():
+            walked, real = stack[slot] if slot < len(stack) else None, values.iterator_of(self._heap, self.slots[slot])
+            if isinstance(walked, Items) and real and walked.position != real.position:
+                return False
+        for slot, obj in enumerate(self._variables):
+            walked = variables.get(slot)
+            if isinstance(walked, Constant) and walked.sure and slot not in self._code.cells:
+                now = values.value_of(self._heap, obj, sure=True)
+                if isinstance(now, Constant) and now != walked:
+                    return False
+        return True
+
+    def stack(self) -> tuple[Value, ...]:
+        heap = self._heap
+        return tuple(values.iterator_of(heap, obj) or values.value_of(heap, obj) if obj else NULL for obj in self.slots)
+
+    def resumption(self, result: Value) -> tuple[int, tuple[Value, ...]]:
+        """The instruction that comes next, and the stack that it will find."""
+        instruction, stack = self.listing.instructions[self.index], self.stack()
+        if self.verb == "enter" and stack:  # the slot has the manager or its __exit__, according to the version
+            top = (
+                stack[-1]
+                if isinstance(stack[-1], (Method, Builtin))
+                else values.special(self._heap, stack[-1], "__exit__")
+            )
+            return self.index + 1, (*stack[:-1], top, result)
+        if self.verb in ("call", "call_star", "yield"):
+            return self.index + 1, (*stack[: max(len(stack) + instruction.effect - 1, 0)], result)
+        if self.verb == "exit_raising":
+            return self.index + 1, (*stack, None)
+        return self.index, stack  # any other can run again to no ill effect
