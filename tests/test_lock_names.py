@@ -34,7 +34,7 @@ def test_names_follow_the_source(program):
 
 
 def test_a_mark_of_the_linker_is_no_name():
-    with hanging(SAMPLES / "bank.c", "stripped", flags=["-rdynamic"]) as hang:
+    with hanging(SAMPLES / "table3/bug02_mutex_relock.c", "stripped", flags=["-rdynamic"]) as hang:
         report = diagnose(hang)
     assert report["verdict"] == "deadlock"
     assert set(wanted_by_thread(report).values()) == {None}
