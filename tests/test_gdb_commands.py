@@ -4,48 +4,17 @@ import json
 import os
 import re
 import shutil
-from contextlib import contextmanager
 
-import pexpect
 import pytest
 
-from tests.harness import PATIENCE, ROOT, SAMPLES, build, diagnose, gdb, gdb_command, hanging, kernel_core
-
-COLOUR = re.compile(r"\x1b\[[\d;]*m")
-
-
-class Prompt:
-    def __init__(self, child):
-        self.child = child
-
-    def raw(self, command):
-        self.child.sendline(command)
-        self.child.expect_exact("(gdb) ")
-        return re.sub(r"\x1b\[\?2004[hl]|\r", "", self.child.before).partition("\n")[2]
-
-    def __call__(self, command):
-        return COLOUR.sub("", self.raw(command))
-
-
-@contextmanager
-def prompt(*args, **variables):
-    environment = {**os.environ, "TERM": "xterm", "NO_COLOR": "", **variables}
-    argv = gdb_command("-iex", "set height 0", *args)
-    options = {"env": environment, "encoding": "utf-8", "timeout": PATIENCE, "dimensions": (50, 200)}
-    with pexpect.spawn(argv[0], argv[1:], **options) as child:
-        child.delaybeforesend = None
-        child.expect_exact("(gdb) ")
-        yield Prompt(child)
+from tests.harness import ROOT, SAMPLES, build, diagnose, gdb, hanging, kernel_core
+from tests.prompt import COLOUR, number_of, prompt
 
 
 @pytest.fixture(scope="module")
 def bank():
     with hanging(SAMPLES / "bank.c") as hang, prompt("-p", hang.pid) as ask:
         yield ask
-
-
-def number_of(ask, name):
-    return re.search(rf'(\d+) +(Thread|LWP) .*"{name}"', ask("info threads"))[1]
 
 
 def test_analyze_uses_gdbs_thread_numbers(bank):
@@ -71,6 +40,29 @@ def test_why(bank):
     assert "is deadlocked" in bank("dl-why audit")
 
 
+def test_why_keeps_to_the_thread_in_json_and_the_picture(bank, tmp_path):
+    def ask_why(thread):
+        bank(f"dl-why {thread} --json --output {tmp_path}/why.json --graph {tmp_path}/why.dot")
+        return json.loads((tmp_path / "why.json").read_text()), (tmp_path / "why.dot").read_text()
+
+    teller = number_of(bank, "teller")
+    report, picture = ask_why(teller)
+    assert [thread["name"] for thread in report["threads"]] == ["teller", "post", "audit"]
+    assert (report["verdict"], report["threads"][0]["behind"], len(report["cycles"])) == ("deadlock", 0, 1)
+    assert f"Thread {teller} " in picture and "4 threads" not in picture
+    report, picture = ask_why("post")
+    assert [thread["name"] for thread in report["threads"]] == ["post", "audit"] and "teller" not in picture
+    report, picture = ask_why(number_of(bank, "mailer"))
+    assert ([thread["name"] for thread in report["threads"]], report["findings"]) == (["mailer"], [])
+    assert "whole process is deadlock" in report["notes"][-1]
+    assert "mailer" in picture and "post" not in picture
+
+
+def test_diagnose_in_python_takes_the_inferior(bank):
+    text = bank("python import gdbdl; r = gdbdl.diagnose(); print(r.verdict, r.findings[0].pattern, r.to_text()[:16])")
+    assert text.strip() == "deadlock order-inversion Deadlock in bank"
+
+
 def test_graph_and_json(bank, tmp_path):
     assert bank("dl-graph").startswith("digraph")
     bank(f"dl-graph {tmp_path}/a.dot")
@@ -90,9 +82,14 @@ def test_the_selection_and_settings_are_kept_and_there_is_help(bank, command):
 
 
 def test_completion(bank):
-    assert bank("complete dl-").split() == ["dl-analyze", "dl-graph", "dl-locks", "dl-why"]
+    assert bank("complete dl-").split() == ["dl-analyze", "dl-goto", "dl-graph", "dl-locks", "dl-why"]
     assert bank("complete dl-analyze --j").strip() == "dl-analyze --json"
     assert "dl-why 3" in bank("complete dl-why ").splitlines()
+    assert bank("complete dl-goto au").strip() == "dl-goto audit"
+    assert bank("complete dl-goto 2 --h").strip() == "dl-goto 2 --holds"
+    bank("dl-analyze")
+    assert bank("complete dl-goto 2 --holds j").strip() == "dl-goto 2 --holds journal"
+    assert bank("complete dl-why 2 --output /etc/passw").startswith("dl-why 2 --output /etc/passwd")
 
 
 @pytest.mark.parametrize(
@@ -101,6 +98,13 @@ def test_completion(bank):
         ("dl-analyze --frob", "See `help dl-analyze`"),
         ("dl-why 99", "no thread is called 99"),
         ("dl-why teller", "more than one thread"),
+        ("dl-goto 1 --holds", "is not known to hold a lock"),
+        ("dl-goto post --holds journal", "does not hold journal"),
+        ("dl-goto post --holds no such thing", "It holds accounts"),
+        ("print $_dl_owner()", "it takes one lock"),
+        ("print $_dl_owner(0)", "Cannot access memory"),
+        ('print $_dl_owner("nothing")', "no lock that is held or wanted is called nothing"),
+        ("print $_dl_verdict(1)", "it takes no argument"),
         ("dl-graph a.gif", ".dot, .svg or .png"),
         ("dl-analyze --output /nonexistent/report", "cannot write"),
     ],

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import gdb
 
 from gdbdl import progress
+from gdbdl.debugger import session
 from gdbdl.debugger.inferior import file_options, take_snapshot
 from gdbdl.debugger.symbols import GdbSymbols, selection_kept
 from gdbdl.engine.options import Options
@@ -20,14 +21,24 @@ if TYPE_CHECKING:
     from gdbdl.symbols.gdb_process import GdbOptions
 
 
+def judge_inferior(options: Options) -> Diagnosis:
+    """The verdict alone. The first examination is the inferior's."""
+
+    def take() -> list[Snapshot]:
+        snapshot = take_snapshot()
+        return [snapshot, *(snapshot.neighbours if isinstance(snapshot, CoreSnapshot) else ())]
+
+    with selection_kept():
+        return analyse(take, options._replace(files=file_options()), looks=1)
+
+
 def diagnose(options: Options, helper: GdbOptions | None = None) -> Report:
     """This GDB knows only its inferior's symbols. Those of any other process come from a `helper`."""
-    with selection_kept():
-        snapshot = take_snapshot()
-        snapshots: list[Snapshot] = [snapshot, *(snapshot.neighbours if isinstance(snapshot, CoreSnapshot) else ())]
-        report, (own, *others) = analyse(lambda: snapshots, options._replace(files=file_options()), looks=1)
-        progress.stage("reading debug info")
-        report = describe(report, GdbSymbols(own.program.memory), snapshot.pid)
+    report, (own, *others) = judge_inferior(options)
+    progress.stage("reading debug info")
+    report = describe(report, GdbSymbols(own.program.memory), own.program.snapshot.pid)
+    if not own.program.snapshot.live:
+        session.remember(report)
     if not others:
         return report
     from gdbdl.engine.routes import explain_if_possible

@@ -38,9 +38,12 @@ def take_snapshot() -> Snapshot:
     inferior, threads = gdb.selected_inferior(), threads_by_tid()
     if not threads:
         raise GdbdlError("there is no process to look at", "Use `run`, `attach PID` or `core-file FILE` first.")
-    if any(thread.is_running() for thread in threads.values()):
-        raise GdbdlError("some threads are running", "Stop them first, with `interrupt -a`.")
     stack = _output("maint print target-stack")
+    is_local = "- native" in stack
+    # They also count as running while GDB tests the condition of a breakpoint, and the others really are.
+    is_running = any(thread.is_running() for thread in threads.values())
+    if is_running and not is_local and not _is_halted():
+        raise GdbdlError("some threads are running", "Stop them first, with `interrupt -a`.")
     core = (
         re.search(r"core dump file:\n\s*`(.*?)', (\n\s*)?file type", _output("info target"), re.S)
         if "- core" in stack
@@ -52,10 +55,21 @@ def take_snapshot() -> Snapshot:
         # Read directly: GDB would fill what the core lacks from today's files, and say nothing.
         snapshot = CoreSnapshot(descriptor, core[1])
         weakref.finalize(snapshot, os.close, descriptor)
+    elif is_running and is_local:
+        from gdbdl.target.live import LiveSnapshot
+
+        snapshot = LiveSnapshot(inferior.pid)
     else:
-        snapshot = InferiorSnapshot(inferior, threads, is_local="- native" in stack)
+        snapshot = InferiorSnapshot(inferior, threads, is_local)
     snapshot.numbers = {tid: thread.num for tid, thread in threads.items()}
     return snapshot
+
+
+def _is_halted() -> bool:
+    """Whether a remote target has stopped all its threads, though GDB has not yet told the user."""
+    with suppress(gdb.error):
+        return gdb.newest_frame().is_valid() and not gdb.parameter("non-stop")
+    return False
 
 
 def file_options() -> FileOptions:

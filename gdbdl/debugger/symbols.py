@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 import gdb
 
 from gdbdl.debugger import lines
+from gdbdl.debugger.session import tid_of
 from gdbdl.memory import Memory
 from gdbdl.model import Site, Stack
 
@@ -27,7 +28,7 @@ def selection_kept() -> Iterator[None]:
 
 
 def threads_by_tid() -> dict[int, gdb.InferiorThread]:
-    return {thread.ptid[1] or thread.ptid[2] or thread.ptid[0]: thread for thread in gdb.selected_inferior().threads()}
+    return {tid_of(thread): thread for thread in gdb.selected_inferior().threads()}
 
 
 class GdbSymbols:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 from gdbdl.errors import GdbdlError
@@ -56,7 +57,8 @@ def _pen(colour: str) -> dict[str, str]:
     return {"color": colour, "penwidth": "1" if colour == GREY else "2.2"}
 
 
-def draw(report: Report) -> Any:
+def draw(report: Report, also: Sequence[int] = ()) -> Any:
+    """Idle and running threads are left out, unless they are in another's way or among `also`."""
     graph, mlag, names = new_graph(causes.headline(report)), Mlag(report), Names(report)
     colours: dict[object, str] = {}  # of threads, locks, and (lock, next thread) edges
     for colour, cycles in ((AMBER, report.suspects), (RED, report.cycles)):
@@ -68,9 +70,8 @@ def draw(report: Report) -> Any:
         for tid, thread in report.threads.items()
         if thread.state not in ("idle", "running") or thread.behind is not None
     ]
-    tids = mlag.downstream(
-        [*(tid for tid in colours if isinstance(tid, int)), *stuck, *(t for f in report.findings for t in f.threads)]
-    )
+    in_findings = (tid for finding in report.findings for tid in finding.threads)
+    tids = mlag.downstream([*also, *(tid for tid in colours if isinstance(tid, int)), *stuck, *in_findings])
     requests = {request for tid in tids if (request := mlag.request(tid))}
     in_the_way = {blocker.tid for request in requests for blocker in mlag.blockers(request)}
     groups: dict[object, list[Thread]] = {}

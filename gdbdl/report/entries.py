@@ -16,6 +16,12 @@ _CALLERS = 4
 _HOLDS_LISTED = 12
 INDENT = " " * 11
 
+Phrase = tuple[str, str]  # a verb, and the rest
+
+
+def _aligned(phrase: Phrase) -> str:
+    return "    {:<6} {}".format(*phrase)
+
 
 def quote(site: Site, sources: Sources, style: Style) -> list[str]:
     text = sources.line(site.file, site.line) if site.file and site.line else None
@@ -83,29 +89,37 @@ class Entries:
         purpose = f" for {'reading' if mode == 'read' else 'writing'}" if lock.traits.has_readers else ""
         return self.style.lock(self.names.typed_lock(key)) + purpose
 
+    def hold_phrase(self, hold: Hold) -> Phrase:
+        what = self._lock(hold.lock, hold.mode)
+        if self.report.locks[hold.lock].category != "lock":
+            return "would", f"release {what} if it could go on"
+        verb = {"proven": "holds", "probable": "probably holds", "possible": "may hold"}[hold.certainty]
+        return verb, what + (f" ({hold.depth} times)" if hold.depth > 1 else "")
+
     def _hold(self, hold: Hold) -> list[str]:
-        lock, what = self.report.locks[hold.lock], self._lock(hold.lock, hold.mode)
-        if lock.category != "lock":
-            return [f"    would  release {what} if it could go on"]
-        verb = {"proven": "holds ", "probable": "probably holds", "possible": "may hold"}[hold.certainty]
-        times = f" ({hold.depth} times)" if hold.depth > 1 else ""
-        lines = self._located(f"    {verb} {what}{times}", ", taken in ", hold.stack)
+        if self.report.locks[hold.lock].category != "lock":
+            return [_aligned(self.hold_phrase(hold))]
+        lines = self._located(_aligned(self.hold_phrase(hold)), ", taken in ", hold.stack)
         if "owner" not in hold.evidence:
             lines.append(INDENT + self.style.faint(f"evidence: {evidence_of(hold)}"))
         return lines
 
-    def _wait(self, thread: Thread) -> list[str]:
+    def wait_phrase(self, thread: Thread) -> Phrase:
         wait = thread.waits
         assert wait
         lock = self.report.locks[wait.lock]
         timed = ", with a timeout" if wait.may_time_out else ""
         if lock.category == "thread":
-            head = f"    joins  {self.names.thread(lock.owner) if lock.owner else 'a thread'}"
-        elif lock.category == "lock":
-            head = f"    wants  {self._lock(wait.lock, wait.mode)}{self._obstacle(thread, lock)}"
-        else:
-            head = f"    waits  on {self._lock(wait.lock, wait.mode)}{self.state(lock)}"
-        lines = self._located(head + timed, ", in ", thread.wait_stack)
+            return "joins", (self.names.thread(lock.owner) if lock.owner else "a thread") + timed
+        if lock.category == "lock":
+            return "wants", f"{self._lock(wait.lock, wait.mode)}{self._obstacle(thread, lock)}{timed}"
+        return "waits", f"on {self._lock(wait.lock, wait.mode)}{self.state(lock)}{timed}"
+
+    def _wait(self, thread: Thread) -> list[str]:
+        wait = thread.waits
+        assert wait
+        lock = self.report.locks[wait.lock]
+        lines = self._located(_aligned(self.wait_phrase(thread)), ", in ", thread.wait_stack)
         library = [site.function or "" for site in _until_own(thread.wait_stack)]
         remarks = [text for name, text in lock.traits.remarks.items() if any(re.search(name, each) for each in library)]
         lines += [INDENT + printable(remark) for remark in (*remarks, wait.remark) if remark]
@@ -133,15 +147,16 @@ class Entries:
             return f" with {self.names.typed_lock(lock.mutex)}"
         return f" ({printable(lock.state)})" if lock.state else ""
 
+    def activity_phrase(self, thread: Thread) -> Phrase:
+        return "is", f"asleep in {printable(thread.activity)}" if thread.activity else "running"
+
     def _activity(self, thread: Thread) -> list[str]:
-        doing = f"asleep in {printable(thread.activity)}" if thread.activity else "running"
+        doing = _aligned(self.activity_phrase(thread))
         if not thread.handler:
-            return self._located(f"    is     {doing}", ", in ", thread.stack)
+            return self._located(doing, ", in ", thread.stack)
         handler = thread.stack[: thread.handler]
         signal = next((site.signal for site in reversed(handler) if site.signal), "a signal")
-        return self._located(
-            f"    is     {doing}, in a handler for {signal} on top of that wait", ", in ", handler[:-1]
-        )
+        return self._located(f"{doing}, in a handler for {signal} on top of that wait", ", in ", handler[:-1])
 
     def groups(self, tids: Iterable[int], limit: int | None) -> list[str]:
         """Threads that wait for the same thing at the same place, as one entry."""

@@ -8,12 +8,12 @@ from collections.abc import Iterable
 
 from gdbdl import patterns
 from gdbdl.graph.findings import pattern_of
-from gdbdl.model import Cycle, LockId, Report, own_frames
+from gdbdl.model import Cycle, LockId, Report
 from gdbdl.report import causes
 from gdbdl.report.entries import Entries
 from gdbdl.report.source import Sources, printable
 from gdbdl.report.style import Style
-from gdbdl.report.words import CLASS_NAMES, evidence_of, place_of, plural
+from gdbdl.report.words import CLASS_NAMES, plural
 
 _WIDTH = 110
 _GROUPS, _RING_THREADS, _CYCLES, _LOCKS = 8, 12, 50, 10  # listed without --all
@@ -69,7 +69,7 @@ def _titled(style: Style, title: str, lines: Section) -> Section:
 def _cycle(entries: Entries, label: str, cycle: Cycle, everything: bool) -> Section:
     report, names = entries.report, entries.names
     shown = cycle.threads if everything else cycle.threads[:_RING_THREADS]
-    lines = [entries.style.heading(f"{label}: {_cycle_title(report, cycle)}")]
+    lines = [entries.style.heading(f"{label}: {cycle_title(report, cycle)}")]
     lines += [line for tid in shown for line in entries.thread(report.threads[tid])]
     if len(shown) < len(cycle.threads):
         entries.shown.update(cycle.threads)
@@ -78,7 +78,7 @@ def _cycle(entries: Entries, label: str, cycle: Cycle, everything: bool) -> Sect
     return lines + [line for doubt in cycle.doubts for line in paragraph(f"Not proven: {causes.doubt(names, doubt)}")]
 
 
-def _cycle_title(report: Report, cycle: Cycle) -> str:
+def cycle_title(report: Report, cycle: Cycle) -> str:
     return pattern_of(report, cycle).title + (f" ({CLASS_NAMES[cycle.kind]})" if cycle.kind != "wait" else "")
 
 
@@ -134,60 +134,3 @@ def _bystanders(entries: Entries, everything: bool) -> Section:
     if not everything:
         return [entries.style.faint(f"Not involved: {counts} (--all lists them)")] if rest else []
     return _titled(entries.style, f"Not involved: {counts}", entries.groups([thread.tid for thread in rest], None))
-
-
-def render_chain(report: Report, tid: int, style: Style, sources: Sources) -> str:
-    """Why one thread is stuck."""
-    entries = Entries(report, style, sources)
-    chain = entries.mlag.downstream([tid])
-    thread, names = report.threads[tid], entries.names
-    lines = [
-        style.heading(f"{names.title(thread)} is {thread.state}"),
-        *entries.thread(thread),
-        *entries.groups(chain, None),
-    ]
-    endings = [
-        f"The chain ends in a {_cycle_title(report, cycle)}. {causes.cause(report, names, cycle)}"
-        for cycle in report.cycles
-        if cycle.threads[0] in chain
-    ]
-    endings += [
-        causes.doubt(names, doubt) for cycle in report.suspects if cycle.threads[0] in chain for doubt in cycle.doubts
-    ]
-    for key in dict.fromkeys(wait.lock for each in chain if (wait := report.threads[each].waits)):
-        if report.locks[key].lost:
-            endings.append(causes.loss(names, report.locks[key]))
-        elif key in report.unexplained:
-            endings.append(causes.unknown_holder(entries.mlag, names, key))
-    return joined([lines, *(paragraph(ending, "") for ending in endings)])
-
-
-def render_locks(report: Report, style: Style, sources: Sources) -> str:
-    """Every known lock, with its holders and waiters."""
-    entries = Entries(report, style, sources)
-    mlag, names, sections = entries.mlag, entries.names, []
-    for key in sorted({*mlag.waiters, *mlag.holders}, key=lambda key: (report.locks[key].category != "lock", key)):
-        lock = report.locks[key]
-        address = f" at {printable(str(key))}" if lock.name and lock.address else ""
-        lines = [style.lock(names.typed_lock(key)) + address + entries.state(lock)]
-        for tid, hold, _ in mlag.holders.get(key, ()):
-            assert hold
-            how = "would be released" if lock.category != "lock" else "read-held" if hold.mode == "read" else "held"
-            taken = "".join(f", taken in {place_of(site)}" for site in own_frames(hold.stack)[:1])
-            doubt = "" if hold.certainty == "proven" else f"{hold.certainty}: "
-            lines.append(f"  {how} by {names.title(report.threads[tid])}{taken} ({doubt}{evidence_of(hold)})")
-        if lock.lost:
-            lines.append(f"  nobody can release it: {printable(lock.lost)}")
-        elif key in report.unexplained:
-            lines += paragraph(causes.unknown_holder(mlag, names, key))
-        for mode in ("read", "write"):
-            if tids := [
-                thread.tid for thread in mlag.waiters.get(key, ()) if thread.waits and thread.waits.mode == mode
-            ]:
-                purpose = f" to {mode}" if lock.traits.has_readers else ""
-                lines.append(
-                    f"  {'wanted' if lock.category == 'lock' else 'awaited'}{purpose} by {names.threads(tids)}"
-                )
-        sections.append(lines)
-    notes = [line for note in (*report.gaps, *report.notes) for line in paragraph(f"Note: {printable(note)}", "")]
-    return joined([*(sections or [["No lock is known to be held or wanted."]]), notes])
