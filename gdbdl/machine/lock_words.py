@@ -30,7 +30,7 @@ class LockWords:
             return 0
         self._remember(lock)
         self._apply((trial and watch.trial) or watch.free or [Word(self.spans[lock].start, watch.size)])
-        return watch.holds(self._word(lock))
+        return watch.holds(self._word(lock)) + watch.guarded
 
     def restore(self, lock: int) -> None:
         """Call once the thread has let go of what it took itself: the holds of the start have not ended."""

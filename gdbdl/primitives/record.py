@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 from gdbdl.model import Lock, Mode, Traits
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
+from gdbdl.primitives.words import Step
 
 FUTEX_CALLS = frozenset({"futex", "restart_syscall"})
 RUNNING = ""  # in place of a system call, for a thread that spins
 WORD = "word"  # in place of a primitive's name, for a lock that code takes in line, with a compare-and-swap
+IN_LINE = "in line"  # among the names of the primitives that are looked for: follow their `steps` too
 EBUSY, ETIMEDOUT = 16, 110
+_MANGLED = ("_Z", "_R")  # by C++ and Rust
+_PART = re.compile(r"\.(cold|part|constprop|isra)\b")  # a compiler's piece or copy of a function, with other arguments
+_MAX_SYMBOL = 512  # characters that are matched; the target chooses its symbols
 
 
 class Effect(NamedTuple):
@@ -25,6 +32,8 @@ class Effect(NamedTuple):
     waits: bool = True
     argument: int = 0  # which one is the lock
     indirect: bool = False  # that argument only leads to the lock, as a FILE does
+    timeout: int | None = None  # the argument that, if it is a negative int, means that it cannot fail
+    emulated: bool = False  # a rehearsal runs its code, since inlined code or a callback depends on what it does
     type: str = ""  # its primitive's name, which the catalogue fills in
 
 
@@ -51,6 +60,50 @@ class Primitive(NamedTuple):
     peek: Callable[[ProcessView, int], Lock | None] | None = None  # its state, if it is held and nobody waits for it
     standard: bool = False  # its functions are the C or C++ library's, so no other object is searched for them
     variants: tuple[Traits, ...] = ()  # what else `decode` may find
+    patterns: Mapping[str, Effect] = {}  # more functions, by a regular expression for the start of a mangled symbol
+    steps: tuple[Step, ...] = ()  # the instructions that take and release it where no function is called
+    built_on: str = ""  # decode only the waits that were found to be for this primitive, given as `call.beneath`
+
+
+class Functions(Mapping[str, Effect]):
+    """What functions do, by symbol. Iteration gives only those that are listed by their whole name."""
+
+    def __init__(self, records: Iterable[Primitive]) -> None:
+        self._named: dict[str, Effect] = {}
+        self._patterns: list[tuple[str, Effect]] = []
+        self._matched: dict[str, Effect | None] = {}
+        for record in records:
+            for name, effect in record.functions.items():
+                self._named.setdefault(name, effect._replace(type=effect.type or record.traits.name))
+            self._patterns += [(p, e._replace(type=e.type or record.traits.name)) for p, e in record.patterns.items()]
+        self.all = (*self._named.values(), *(effect for _, effect in self._patterns))
+
+    @cached_property
+    def _any_pattern(self) -> re.Pattern[str]:
+        """Each is marked by an empty group at its end, which is the last to close."""
+        return re.compile("|".join(f"(?:{pattern})(?P<p{index}>)" for index, (pattern, _) in enumerate(self._patterns)))
+
+    def _find(self, name: str) -> Effect | None:
+        if name in self._named or not name.startswith(_MANGLED):
+            return self._named.get(name)
+        if name not in self._matched:
+            match = None if _PART.search(name) else self._any_pattern.match(name[:_MAX_SYMBOL])
+            self._matched[name] = self._patterns[int(match.lastgroup[1:])][1] if match and match.lastgroup else None
+        return self._matched[name]
+
+    def __getitem__(self, name: str) -> Effect:
+        if effect := self._find(name):
+            return effect
+        raise KeyError(name)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and self._find(name) is not None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._named)
+
+    def __len__(self) -> int:
+        return len(self._named)
 
 
 class Catalogue:
@@ -59,24 +112,37 @@ class Catalogue:
     def __init__(self, records: Iterable[Primitive]) -> None:
         self.records = tuple(records)
         self.traits = {t.name: t for record in reversed(self.records) for t in (*record.variants, record.traits)}
-        self.effects = {
-            name: effect._replace(type=record.traits.name)
-            for record in reversed(self.records)
-            for name, effect in record.functions.items()
-        }
-        self.lock_types = frozenset(e.type for e in self.effects.values() if e.action in ("acquire", "enter"))
+        self.traits[WORD] = Traits(WORD, "lock")
+        self.effects = Functions(self.records)
+        self.steps = tuple(step._replace(type=record.traits.name) for record in self.records for step in record.steps)
+        self.lock_types = frozenset(e.type for e in self.effects.all if e.action in ("acquire", "enter")) - {WORD}
         self.has_own_functions = any(r.functions and not (r.libc or r.standard) for r in self.records)
         self.calls = frozenset(name for record in self.records for name in record.calls)
+        self._by_base: dict[str, list[Primitive]] = {}
+        for record in self.records:
+            self._by_base.setdefault(record.built_on, []).append(record)
 
     def decode(self, view: ProcessView, call: BlockedCall) -> Decoded | None:
         """None for a thread that waits for no other thread."""
         if call.name in FUTEX_CALLS and not call.futex:
             return None
+        found = self._first("", view, call)
+        if found and found.lock.traits.name in self._by_base:
+            return self._first(found.lock.traits.name, view, call._replace(beneath=found)) or found
+        return found
+
+    def _first(self, base: str, view: ProcessView, call: BlockedCall) -> Decoded | None:
         libc = None if call.hand_made else view.libc
-        for record in self.records:
+        for record in self._by_base.get(base, ()):
             if call.name in record.calls and record.libc in (None, libc) and (found := record.decode(view, call)):
                 return found
         return None
+
+    def to_follow(self, names: Iterable[str]) -> frozenset[str]:
+        """What a look back has to follow in order to find the locks of these primitives."""
+        wanted = frozenset(names)
+        steps = [step for step in self.steps if step.type in wanted]
+        return wanted | {step.guard[0] for step in steps if step.guard} | ({IN_LINE} if steps else set())
 
     def peek(self, view: ProcessView, address: int, name: str) -> Lock | None:
         """The state of a lock that nobody waits for."""

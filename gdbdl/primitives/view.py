@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from gdbdl.arch import Arch
 from gdbdl.memory import Memory
 from gdbdl.model import Lock, LockId, Traits, Wait
+from gdbdl.primitives.words import Watch as Watch
 from gdbdl.target.futex import Futex
 from gdbdl.target.question import Ask, unanswered
 
@@ -59,6 +60,7 @@ class BlockedCall(NamedTuple):
     named: bool = True  # the library has symbols, so a function that is never tail-called would be among those
     hand_made: bool = False  # the futex call is the program's own, or a language runtime's, and not the C library's
     stack: CallStack = CallStack()
+    beneath: Decoded | None = None  # for a primitive that is built on another, the wait as that one read it
 
     def inside(self, *parts: str) -> bool:
         return any(part in name for name in self.functions for part in parts)
@@ -87,13 +89,6 @@ class ProcessView(NamedTuple):
     waking: Callable[[int], bool | None] = lambda address: False
 
 
-class Watch(NamedTuple):
-    """How to read a lock word that code changes in line, with no call to name the change."""
-
-    bits: int  # those that count holds
-    unit: int = 0  # what one hold adds; 0 where any value but zero means held
-
-
 class Decoded(NamedTuple):
     """A wait, and the state of what it is for."""
 
@@ -108,6 +103,7 @@ class Decoded(NamedTuple):
     also_outside: bool = False  # it may be held outside the `held_inside` functions too
     unchecked: bool = False  # any thread may release it, though it records an owner
     frames: int = 0  # how many of the innermost are the primitive's own, beyond the C library's
+    converts: bool = False  # the waiter has given a read hold towards this wait, as in an upgrade
     by_stack: bool = False  # another thread in the same system call may be waiting for something else
 
 

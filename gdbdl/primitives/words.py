@@ -31,6 +31,7 @@ class Watch(NamedTuple):
     held: tuple[Word, ...] = ()  # the same holds with no waiters, if its word as it stands will not do
     free: tuple[Word, ...] = ()  # what lets this waiter go on, if clearing the word is not enough
     trial: tuple[Word, ...] = ()  # what makes the waiter claim it, if `free` only lets it pass
+    guarded: bool = False  # it begins with a mutex, which the waiter holds when it wakes
 
     def holds(self, word: int) -> int:
         if self.only:
@@ -50,5 +51,5 @@ class Step(NamedTuple):
     mode: Mode = "write"
     offset: int = 0  # of the lock, from the word
     atomic: bool = True
-    guard: int | None = None  # it counts only while the mutex at this offset from the word is held
+    guard: tuple[str, int] | None = None  # it counts only under a lock of this primitive, at this offset from the word
     type: str = ""  # its primitive's name, which the catalogue fills in
