@@ -177,6 +177,7 @@ class Effects:
         return None
 
     def _locking(self, lock: int, name: str, arguments: Sequence[Value], keywords: Sequence[str]) -> Summary:
+        is_watched = lock in self._locks or native_kind(self._heap, lock) == SEMLOCK  # another process may want it
         if name in _RELEASES:
             return (
                 _stepping(Step(lock, False), Constant(None))

@@ -32,7 +32,7 @@ def names_of(runtime: Runtime, frames: Sequence[Frame], is_wanted: Callable[[int
             root, dot, rest = name.partition(".")
             if root == "self":
                 owner = heap.type_of(runtime.variable(frame, "self")).name
-                yield f"{owner}.{rest}" if rest else f"in {owner}.{frame.code.name}()"
+                yield from [f"{owner}.{rest}"] if rest else []
             else:
                 yield f"{name} of {module}" if root in frame.code.variables else f"{module}.{root}{dot}{rest}"
 

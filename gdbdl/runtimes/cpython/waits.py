@@ -10,8 +10,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import takewhile
 from typing import NamedTuple
 
-from gdbdl.model import Traits
+from gdbdl.model import Lock, Traits
 from gdbdl.primitives.python import objects as traits
+from gdbdl.primitives.view import new_lock
 from gdbdl.runtimes.cpython import locks
 from gdbdl.runtimes.cpython.frames import Frame, Runtime
 from gdbdl.runtimes.cpython.objects import TUPLE, WORD, Heap
@@ -41,7 +42,7 @@ _SHARED_EVENTS: Mapping[str, Traits] = {
     "multiprocessing.synchronize.Semaphore": traits.SEMAPHORE,
     "multiprocessing.synchronize.BoundedSemaphore": traits.SEMAPHORE,
 }
-_LOCKS = {locks.LOCK: traits.LOCK, locks.RLOCK: traits.RLOCK, locks.SEMLOCK: traits.PROCESS_LOCK}
+LOCK_TRAITS = {locks.LOCK: traits.LOCK, locks.RLOCK: traits.RLOCK, locks.SEMLOCK: traits.PROCESS_LOCK}
 
 
 class Awaited(NamedTuple):
@@ -50,6 +51,22 @@ class Awaited(NamedTuple):
     signals: tuple[str, ...] = ()  # its methods that would end the wait
     shared: bool = False  # another process can end it
     at_exit: bool = False  # the interpreter is shutting down
+
+
+def lock_of(runtime: Runtime, awaited: Awaited) -> Lock:
+    """A lock goes by its object's address, which `repr` shows. One that processes share goes by its semaphore's."""
+    heap, obj, kind = runtime.heap, awaited.object, awaited.traits
+    state = locks.state(heap, obj) if kind is traits.PROCESS_LOCK else None
+    # No bits are watched for a change of hands: the threads' own frames show it.
+    lock = new_lock(state.word if state else obj, kind, shared=awaited.shared or bool(state), state_mask=0)
+    if kind is traits.IMPORT_LOCK:
+        return lock._replace(name=f"the import of {heap.text(heap.attribute(obj, 'name'))}", holds=1)
+    if kind is traits.FUTURE or kind is traits.THREAD:
+        return lock
+    if kind.category == "lock":
+        return lock._replace(holds=1)
+    name = heap.type_of(obj).name.rpartition(".")[2]
+    return lock if name == "SemLock" else lock._replace(noun=name)
 
 
 def library_frames(frames: Sequence[Frame]) -> list[Frame]:
@@ -92,7 +109,7 @@ def awaited_by(runtime: Runtime, frames: Sequence[Frame], futex: int, threads: M
     found = list(operands(runtime, inner))
     if lock := next((obj for obj in found if _is_at(heap, obj, words)), 0):
         kind = locks.native_kind(heap, lock)
-        return (kind == locks.SEMLOCK and _shared_event(runtime, library, lock)) or Awaited(lock, _LOCKS[kind])
+        return (kind == locks.SEMLOCK and _shared_event(runtime, library, lock)) or Awaited(lock, LOCK_TRAITS[kind])
     queue = next((obj for obj in found if SIMPLE_QUEUE in heap.lineage(obj)), 0)
     return Awaited(queue, traits.QUEUE, _PUTS) if queue else None
 
