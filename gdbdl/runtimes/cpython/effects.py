@@ -15,7 +15,7 @@ from gdbdl.runtimes.cpython.balance import SOME_LOCK, Outcome, Step, then
 from gdbdl.runtimes.cpython.blocks import Position, position_of
 from gdbdl.runtimes.cpython.code import Code
 from gdbdl.runtimes.cpython.frames import Frame, Runtime
-from gdbdl.runtimes.cpython.locks import lock_behind
+from gdbdl.runtimes.cpython.locks import SEMLOCK, lock_behind, native_kind
 from gdbdl.runtimes.cpython.objects import DICT, TYPE
 from gdbdl.runtimes.cpython.values import NULL, Builtin, Constant, Items, Method, Object, Value
 from gdbdl.runtimes.cpython.walk import Exit, Path, Summary, Walk
@@ -179,11 +179,7 @@ class Effects:
     def _locking(self, lock: int, name: str, arguments: Sequence[Value], keywords: Sequence[str]) -> Summary:
         is_watched = lock in self._locks or native_kind(self._heap, lock) == SEMLOCK  # another process may want it
         if name in _RELEASES:
-            return (
-                _stepping(Step(lock, False), Constant(None))
-                if lock in self._locks
-                else _giving(_NOTHING, Constant(None))
-            )
+            return _stepping(Step(lock, False), Constant(None)) if is_watched else _giving(_NOTHING, Constant(None))
         given = dict(zip(("blocking", "timeout")[: len(arguments) - len(keywords)], arguments))
         given.update(zip(keywords, arguments[len(arguments) - len(keywords) :]))
         for_ever = {
@@ -193,7 +189,7 @@ class Effects:
         }
         may_fail = any(value not in for_ever.get(key, ()) for key, value in given.items())
         self.tried.add(lock)
-        if lock not in self._locks:
+        if not is_watched:
             return _giving(_NOTHING, None if may_fail else Constant(True))
         success = _stepping(Step(lock, True), Constant(True))
         return success._replace(exits=(*success.exits, Exit(result=Constant(False)))) if may_fail else success

@@ -96,7 +96,7 @@ class PythonProcess:
     def _follow_events(
         self, holders: Holders, stuck: Collection[int], in_the_way: Collection[int], at_exit: Collection[int | None]
     ) -> None:
-        """Who would signal the events that a lock's holder sleeps on, or a thread that keeps the process from ending."""
+        """Who would signal the events that a lock's holder sleeps on, or a thread that holds up the exit."""
         awaited = {wait.lock for wait in self.waits.values()}
         for tid, each in self._awaited.items():
             is_in_way = tid in in_the_way or not awaited.isdisjoint(holders.holds.get(tid, ()))
@@ -197,10 +197,8 @@ class PythonProcess:
 
     def unseen(self, pid: int) -> list[Unseen]:
         is_idle = any(
-            is_in(frame, "/asyncio/base_events.py", "_run_once")
-            and index == 1
-            or is_in(frame, "/asyncio/runners.py", "run")
-            and index == 0  # a loop that is written in C
+            (is_in(frame, "/asyncio/base_events.py", "_run_once") and index == 1)
+            or (is_in(frame, "/asyncio/runners.py", "run") and index == 0)  # a loop that is written in C
             for thread in self.threads.values()
             for index, frame in enumerate(thread.frames[:2])
         )
