@@ -8,7 +8,7 @@ from __future__ import annotations
 import struct
 from array import array
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple, Union
 
@@ -109,6 +109,12 @@ class FrameTable:
             self.add_section(load(), 0, bias)
             return self.find(pc)
         return None
+
+    def entries(self) -> Iterator[Fde]:
+        """All those of .eh_frame, in the order in which they were written: a cold part follows its function."""
+        for source in self._sources:
+            if source.debug_bias is None:
+                yield from filter(None, (self._decode(source, place) for place in sorted(source.places)))
 
     def written_before(self, start: int) -> Fde | None:
         """The entry that precedes a function's in the section. For a cold part, that is the function it came from."""
