@@ -94,6 +94,14 @@ class Keeper(NamedTuple):
     tid: int | None = None  # only this thread can
 
 
+class Escape(NamedTuple):
+    """A way out of a function on which it keeps a lock that it releases on the others."""
+
+    taken: Stack
+    leaves: Stack  # the return, or the call that throws
+    throws: bool
+
+
 class Lock(NamedTuple):
     """Anything that a thread can wait for. The graph reads these fields, and never the primitive's bytes."""
 
@@ -121,6 +129,11 @@ class Lock(NamedTuple):
     pattern: Pattern | None = None  # of any finding that it is part of, where its own state tells
     cure: str | None = None  # in place of its primitive's
     leaks: tuple[Stack, ...] = ()  # acquisitions in functions that can return with it held
+    escapes: tuple[Escape, ...] = ()  # found where no frame accounts for a hold
+
+    def explains(self, leak: Stack) -> bool:
+        """Whether one of `escapes` says more of this one of `leaks`."""
+        return any(leak[:1] == escape.taken[:1] for escape in self.escapes)
 
 
 class Wait(NamedTuple):

@@ -98,7 +98,10 @@ def _grounds(report: Report) -> _Grounds:
     if report.verdict in ("clear", "blocked"):
         return _Grounds(set(), set(), set(), 0)
     mlag, rings = Mlag(report), (*report.cycles, *report.suspects)
-    doubtful = {*report.unexplained, *(key for key in mlag.waiters if report.locks[key].lost)}
+    doubtful = {
+        *report.unexplained,
+        *(key for key in mlag.waiters if report.locks[key].lost or report.locks[key].escapes),
+    }
     locks = {*doubtful, *(key for cycle in rings for key in cycle.locks)}
     crowded = {key for key in locks if report.locks[key].crowded}
     # No bytes show a file lock changing hands.
@@ -106,7 +109,8 @@ def _grounds(report: Report) -> _Grounds:
     strict = {tid for cycle in rings if cycle.doubts or unseen & set(cycle.locks) for tid in cycle.threads}
     for key in doubtful:
         strict.update(thread.tid for thread in mlag.waiters[key][:_WAITERS_CHECKED])
-        strict.update(holder.tid for holder in mlag.holders.get(key, ())[:_WAITERS_CHECKED])
+        if key in report.unexplained or report.locks[key].lost:  # a leaker goes on with its work
+            strict.update(holder.tid for holder in mlag.holders.get(key, ())[:_WAITERS_CHECKED])
     threads = {*strict, *(tid for cycle in rings for tid in cycle.threads)}
     without_cycle = [
         finding for finding in report.findings if not finding.cycles and doubtful.isdisjoint(finding.locks)

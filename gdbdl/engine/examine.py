@@ -12,6 +12,7 @@ from gdbdl.engine.waits import Waits, view_of
 from gdbdl.holders.crowds import set_counts_aside
 from gdbdl.holders.holds import Holds
 from gdbdl.holders.inspector import Inspector
+from gdbdl.holders.leaks import add_leaks
 from gdbdl.holders.owners import add_owners, place_owners
 from gdbdl.holders.query import Query, for_details, for_verdict
 from gdbdl.holders.releasers import add_releasers
@@ -71,6 +72,7 @@ def examine(program: Program, options: Options) -> Examination:
         for_details(s, options.everything) for s in (_LINES_SECONDS, _OTHERS_SECONDS, _LINES_SECONDS)
     )
     place_owners(holds, holds.search.but(budget=lines))
+    add_leaks(holds, holds.search.but(budget=lines))
     _add_other_holds(holds, holds.search.but(budget=others), wanted, options.everything)
     if holds.recorded and (full := holds.recorded.overflowed):
         notes.append(f"The ledger of thread {min(full)} is full, so some of its holds are not recorded.")

@@ -52,12 +52,12 @@ def _grade(report: Report, cycle: Cycle) -> Grade:
 
 
 def of_lock(mlag: Mlag, lock: Lock) -> Finding:
-    """For a lock that is lost, or whose holder is not known."""
+    """For a lock that is lost or leaked, or whose holder is not known."""
     waiters = tuple(thread.tid for thread in mlag.waiters[lock.id])
     if lock.lost:
         return Finding(lock.pattern or patterns.DEAD_OWNER, "proven", waiters, (lock.id,))
     pattern = lock.pattern or (patterns.UNKNOWN_HOLDER if lock.doubt else patterns.LEAK)
-    return Finding(pattern, "likely" if lock.leaks else "possible", waiters, (lock.id,))
+    return Finding(pattern, "likely" if lock.leaks or lock.escapes else "possible", waiters, (lock.id,))
 
 
 def of_halted_process(mlag: Mlag, threads: Sequence[Thread]) -> Finding | None:

@@ -53,7 +53,11 @@ def _findings(mlag: Mlag, reduction: Reduction) -> tuple[list[Finding], dict[int
         for finding in report.observed
         if not on_cycles.issuperset(finding.threads) and not any(report.threads[t].progress for t in finding.threads)
     ]
-    found += [of_lock(mlag, report.locks[key]) for key in report.unexplained]
+    named = {key for finding in found for key in finding.locks}
+    leaked = [
+        key for key in mlag.waiters if report.locks[key].escapes and not report.locks[key].busy and key not in named
+    ]
+    found += [of_lock(mlag, report.locks[key]) for key in dict.fromkeys([*leaked, *report.unexplained])]
     found.sort(key=lambda finding: _PRECEDENCE.index(verdict_of(report, finding)))
     behind = held_up(mlag, reduction, found)
     explained = {report.threads[tid].pid for tid in (*behind, *(tid for finding in found for tid in finding.threads))}

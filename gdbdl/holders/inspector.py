@@ -18,6 +18,7 @@ from gdbdl.unwind.unwinder import MAX_DEPTH, Backtrace, Frame
 
 if TYPE_CHECKING:
     from gdbdl.machine.code import Callee, Code
+    from gdbdl.machine.escapes import Exits
     from gdbdl.machine.summaries import Outlines, Summaries
 
 WHOLE_STACK = MAX_DEPTH
@@ -37,6 +38,7 @@ class Inspector:
         self._lock_sets: dict[tuple[int, int], tuple[object, int, LockSet]] = {}
         self._outlines: Outlines | None = None
         self._summaries: dict[frozenset[str], Summaries] = {}
+        self._exits: dict[tuple[int, frozenset[str]], Exits] = {}
 
     @cached_property
     def code(self) -> Code | None:
@@ -76,17 +78,13 @@ class Inspector:
         if not self.code:
             return LockSet()
         from gdbdl.machine.locksets import lock_set
-        from gdbdl.machine.summaries import Outlines, Summaries
 
         trace = self.stacks.trace(tid)
         asked = (id(trace), awaited, query)
         was_asked, had_window, found = self._lock_sets.get((tid, own_frames), (None, 0, LockSet()))
         if (was_asked == asked and (had_window >= window or found.complete)) or budget.exhausted:
             return found
-        self._outlines = self._outlines or Outlines(self.code)
-        if query.types not in self._summaries:
-            self._summaries[query.types] = Summaries(self._outlines, query.types)
-        summaries = self._summaries[query.types]
+        summaries = self._summaries_for(self.code, query.types)
         fresh = lock_set(
             summaries,
             trace,
@@ -100,6 +98,26 @@ class Inspector:
             return found
         self._lock_sets[tid, own_frames] = asked, window, fresh
         return fresh
+
+    def _summaries_for(self, code: Code, types: frozenset[str]) -> Summaries:
+        from gdbdl.machine.summaries import Outlines, Summaries
+
+        self._outlines = self._outlines or Outlines(code)
+        if types not in self._summaries:
+            self._summaries[types] = Summaries(self._outlines, types)
+        return self._summaries[types]
+
+    def exits(self, pc: int, types: frozenset[str], budget: Budget) -> Exits:
+        """What the function around pc does with these locks, whoever calls it."""
+        from gdbdl.machine.escapes import Exits, exits_of
+
+        entry = self.code.entry_of(pc) if self.code else None
+        summary = self._summaries_for(self.code, types).of(entry) if self.code and entry else None
+        if not entry or not summary or (summary.returns and not summary.locks):
+            return Exits()
+        if (entry, types) not in self._exits and not budget.exhausted:
+            self._exits[entry, types] = exits_of(self._summaries[types], entry, budget.deadline)
+        return self._exits.get((entry, types), Exits())
 
     def calls_library(self, frame: Frame) -> bool:
         """Whether a frame's callee is plainly a library's function, with no tail call of the user's in between."""

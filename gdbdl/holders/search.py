@@ -24,7 +24,7 @@ class Search:
         self, inspector: Inspector, waits: Mapping[int, Decoded], tids: Sequence[int], query: Query, budget: Budget
     ) -> None:
         self.query, self.budget = query, budget
-        self._inspector, self._stacks, self._waits, self._tids = inspector, inspector.stacks, waits, tids
+        self.inspector, self._stacks, self._waits, self._tids = inspector, inspector.stacks, waits, tids
         self.watched = {d.lock.address: d.watch for d in waits.values() if d.watch and d.lock.address}
         self.lock_sets: dict[int, LockSet] = {}
         self.rehearsals: dict[int, Rehearsal | None] = {}
@@ -51,7 +51,7 @@ class Search:
         found = self._waits.get(tid)
         awaited = found.lock.address if found and found.lock.category == "lock" else None
         self._stacks.trace(tid, exact, insist)
-        self.lock_sets[tid] = self._inspector.lock_set(
+        self.lock_sets[tid] = self.inspector.lock_set(
             tid, self.query, self.budget, awaited=awaited, window=window, own_frames=self._own_frames(tid)
         )
         return self.lock_sets[tid]
@@ -59,7 +59,7 @@ class Search:
     def look_forward(self, tid: int, exact: bool = True) -> Rehearsal | None:
         if tid not in self.rehearsals:
             trace = self._stacks.trace(tid, exact)
-            self.rehearsals[tid] = self._inspector.rehearse(
+            self.rehearsals[tid] = self.inspector.rehearse(
                 trace, self.awaited(tid), self.watched, self.budget, own_frames=self._own_frames(tid)
             )
         return self.rehearsals[tid]
@@ -67,7 +67,7 @@ class Search:
     def claims_word(self, tid: int) -> bool:
         """Whether a thread, once woken, takes the futex word that it sleeps on."""
         trace = self._stacks.trace(tid, exact=True)
-        rehearsal = self._inspector.rehearse(trace, self.awaited(tid), self.watched, self.budget, brief=True)
+        rehearsal = self.inspector.rehearse(trace, self.awaited(tid), self.watched, self.budget, brief=True)
         return bool(rehearsal and rehearsal.takes_awaited)
 
     def examined(self, tid: int) -> bool:
@@ -192,6 +192,6 @@ class Search:
             if start == end or (start == 0 and wait and (skip_wait or wait.lock.id == decoded.lock.id)):
                 continue
             names = {name for frame in frames[start:end] for name in self._stacks.library_functions([frame])}
-            if any(re.search(decoded.held_inside, name) for name in {*names, self._inspector.called_by(frames[end])}):
+            if any(re.search(decoded.held_inside, name) for name in {*names, self.inspector.called_by(frames[end])}):
                 return tuple(frame.inside for frame in frames[end - 1 :])
         return ()

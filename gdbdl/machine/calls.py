@@ -10,12 +10,16 @@ _NEVER_RETURN = frozenset(
     {"abort", "exit", "_exit", "_Exit", "quick_exit", "pthread_exit", "thrd_exit", "err", "errx", "_Unwind_Resume"}
     | {"__assert_fail", "__assert_perror_fail", "__stack_chk_fail", "__fortify_fail", "__chk_fail"}
     | {"longjmp", "_longjmp", "siglongjmp", "__longjmp_chk", "__pthread_unwind_next", "_ZSt9terminatev"}
-    | {"__cxa_throw", "__cxa_rethrow", "__cxa_bad_cast", "__cxa_bad_typeid", "__cxa_throw_bad_array_new_length"}
+    | {"__cxa_bad_cast", "__cxa_bad_typeid", "__cxa_throw_bad_array_new_length"}
 )
 
 
 def never_returns(name: str) -> bool:
-    return name in _NEVER_RETURN or (name.startswith(("_ZSt", "_ZNSt")) and "__throw_" in name)
+    return name in _NEVER_RETURN or throws(name)
+
+
+def throws(name: str) -> bool:
+    return name in ("__cxa_throw", "__cxa_rethrow") or (name.startswith(("_ZSt", "_ZNSt")) and "__throw_" in name)
 
 
 def is_modelled(name: str) -> bool:

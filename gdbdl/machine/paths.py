@@ -53,13 +53,13 @@ class Goal(NamedTuple):
     throws: bool = False  # let the function's calls end in exceptions too
 
 
-class _Edge(NamedTuple):
+class Edge(NamedTuple):
     target: int
     state: State
     jumps: tuple[int, ...]
 
 
-class _Scope(NamedTuple):
+class Scope(NamedTuple):
     """One run through one function."""
 
     callers: Path
@@ -71,7 +71,7 @@ class _Scope(NamedTuple):
 class _Worklist:
     """The points that are still to be visited, in the order of the flow."""
 
-    def __init__(self, scope: _Scope) -> None:
+    def __init__(self, scope: Scope) -> None:
         self._ranks, self._leading = scope.ranks, scope.goal and scope.goal.leading
         # Only the latest state along each edge counts, so that a second trip round a loop replaces the first.
         self._incoming: dict[Point, dict[object, State]] = {}
@@ -82,7 +82,7 @@ class _Worklist:
         self._queued: set[Point] = set()
         self._order = itertools.count()
 
-    def send(self, source: object, edge: _Edge) -> bool:
+    def send(self, source: object, edge: Edge) -> bool:
         """False if the path had to be dropped."""
         point = edge.target, edge.state.held, edge.jumps
         if self._leading is not None and edge.target not in self._leading:
@@ -128,10 +128,15 @@ class Explorer:
     def reach(self, entry: int, states: Sequence[State], callers: Path, goal: Goal) -> list[Arrival]:
         self._limit, self._arrivals = self.steps + FRAME_STEPS, {}
         try:
-            self._run(entry, states, _Scope(callers, goal, 0, self._summaries.flow(entry, goal.throws).ranks))
+            self._run(entry, states, Scope(callers, goal, 0, self._summaries.flow(entry, goal.throws).ranks))
         except OutOfSteps:
             self.partial = True
         return list(self._arrivals.values())
+
+    def leave(self, entry: int, start: int, state: State) -> list[State]:
+        """Follow the function at `entry` from `start` to its returns. Raises OutOfSteps."""
+        self._limit = self.steps + FRAME_STEPS
+        return self._run(start, [state], Scope((), None, 0, self._summaries.flow(entry, start != entry).ranks))
 
     def _spend(self, steps: int) -> None:
         looks_at_clock = self.steps // 256 != (self.steps + steps) // 256
@@ -139,19 +144,19 @@ class Explorer:
         if self.steps > self._limit or (looks_at_clock and time.process_time() > self._deadline):
             raise OutOfSteps
 
-    def _run(self, entry: int, states: Sequence[State], scope: _Scope) -> list[State]:
+    def _run(self, entry: int, states: Sequence[State], scope: Scope) -> list[State]:
         """The states in which the function returns."""
         work = _Worklist(scope)
         exits: dict[object, State] = {}
         for index, state in enumerate(states):
-            self.partial |= not work.send(index, _Edge(entry, state, ()))
+            self.partial |= not work.send(index, Edge(entry, state, ()))
         for point, incoming in work:
             self._spend(len(incoming))
             place = hash((point, scope.callers))
             state = merge(incoming, place)
             if not work.is_news(point, state):
                 continue
-            for index, result in enumerate(self._block(_Edge(point[0], state, point[2]), place, scope)):
+            for index, result in enumerate(self._block(Edge(point[0], state, point[2]), place, scope)):
                 if isinstance(result, Arrival):
                     self._arrivals[point, result.state.held] = result
                 elif isinstance(result, State):
@@ -164,7 +169,7 @@ class Explorer:
             by_locks.setdefault(state.held, []).append(state)
         return [merge(group, hash((entry, held, scope.callers))) for held, group in by_locks.items()]
 
-    def _block(self, edge: _Edge, place: int, scope: _Scope) -> Iterator[Arrival | State | _Edge]:
+    def _block(self, edge: Edge, place: int, scope: Scope) -> Iterator[Arrival | State | Edge]:
         """Where a block leads: to the goal, out of the function, or to another block."""
         start, state, jumps = edge
         block = self._code.block(start)
@@ -172,7 +177,7 @@ class Explorer:
         wanted = scope.goal.address if scope.goal and scope.goal.address else -1
         for instruction in block:
             if instruction.address != start and instruction.address in scope.ranks:  # other paths join this one here
-                yield _Edge(instruction.address, state, jumps)
+                yield Edge(instruction.address, state, jumps)
                 return
             here = place + instruction.address
             if instruction.address <= wanted < instruction.end:
@@ -187,20 +192,20 @@ class Explorer:
                     for outcome in self.effects.of_swap(op, state, (instruction.address, *jumps, *scope.callers), here):
                         for rest in instruction.ops[index + 1 :]:
                             outcome.execute(rest, here)
-                        yield _Edge(instruction.end, outcome, jumps)
+                        yield Edge(instruction.end, outcome, jumps)
                 elif isinstance(op, ir.Exit):
                     yield from [state] if op.returns else []
                 else:
                     yield from self._control(op, instruction, edge, here, scope)
                 return
         if block:
-            yield _Edge(block[-1].end, state, jumps)
+            yield Edge(block[-1].end, state, jumps)
         else:
             self.partial = True
 
     def _control(
-        self, op: ir.Branch | ir.Jump | ir.Call, at: Instruction, edge: _Edge, place: int, scope: _Scope
-    ) -> Iterator[Arrival | State | _Edge]:
+        self, op: ir.Branch | ir.Jump | ir.Call, at: Instruction, edge: Edge, place: int, scope: Scope
+    ) -> Iterator[Arrival | State | Edge]:
         code, goal, (_, state, jumps) = self._code, scope.goal, edge
         if isinstance(op, ir.Branch):
             test = state.value(op.condition, place)
@@ -208,26 +213,26 @@ class Explorer:
             if decided != 0:
                 onward = state if decided else state.copy()
                 onward.assume(test, False)
-                yield _Edge(at.end, onward, jumps)
+                yield Edge(at.end, onward, jumps)
             if decided == 1:
                 return
             state.assume(test, True)
         target, path = state.value(op.target, place), (at.end - 1, *jumps, *scope.callers)
         if isinstance(op, ir.Call):
             if goal and goal.throws and (pad := code.landing_pad(at.address)):
-                yield _Edge(pad, self.effects.step_over(state.copy(), place), jumps)
+                yield Edge(pad, self.effects.step_over(state.copy(), place), jumps)
             function = code.program.function_at(at.address)
             returns = not function or at.end < function.end
             if returns and not (goal and goal.leading is not None and at.end not in goal.leading):
-                yield from (_Edge(at.end, each, jumps) for each in self._call(target, state, path, place, scope.depth))
+                yield from (Edge(at.end, each, jumps) for each in self._call(target, state, path, place, scope.depth))
         elif isinstance(target, int) and code.entry_of(target) == code.entry_of(at.address):
-            yield _Edge(target, state, jumps)
+            yield Edge(target, state, jumps)
         elif cases := code.cases(target, at.address):
-            yield from (_Edge(case, state, jumps) for case in cases)
+            yield from (Edge(case, state, jumps) for case in cases)
         elif not goal:  # a tail call
             yield from self._call(target, state, path, place, scope.depth, tail=True)
         elif (entry := self._user_function(self._resolve(target, state))) and at.end - 1 not in jumps:
-            yield _Edge(entry, state, (at.end - 1, *jumps))
+            yield Edge(entry, state, (at.end - 1, *jumps))
         elif goal.address is None:
             yield Arrival(state, target, (at.end - 1, *jumps))
 
@@ -277,7 +282,7 @@ class Explorer:
         entering.registers[arch.sp] = combine("sub", state.value(arch.sp, 0), 0 if tail or arch.link else arch.word)
         try:
             self._limit = start + allowed
-            outcomes = self._run(entry, [entering], _Scope(path, None, depth + 1, self._summaries.flow(entry).ranks))
+            outcomes = self._run(entry, [entering], Scope(path, None, depth + 1, self._summaries.flow(entry).ranks))
         except OutOfSteps:
             if depth or time.process_time() > self._deadline:
                 raise

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from gdbdl.machine import calls
 from gdbdl.machine.code import Callee, Code
 from gdbdl.machine.flow import Flow
 from gdbdl.primitives.record import WORD
@@ -15,6 +16,7 @@ from gdbdl.primitives.record import WORD
 _MAX_SKIMMED = 8192  # bytes. A longer function could not be followed to its end anyway.
 _WRAPPER_SIZE = 1024  # the search for lock calls descends only through functions as small as this
 _SEARCHED = 12 << 10  # bytes in one search: some dozen functions, or some hundred of unoptimised C++
+_THROWERS = 24  # functions that are searched for a throw
 _BYTES_PER_INSTRUCTION = 4
 _POINTER = Callee(None, "", False)  # stands for a call through a variable
 
@@ -34,6 +36,7 @@ class _Outline(NamedTuple):
     types: set[str]  # of the locks that it takes or releases
     returns: bool
     indirect: bool
+    throws: bool
 
 
 class Summaries:
@@ -52,6 +55,16 @@ class Summaries:
         if address not in self._summaries:
             self._summaries[address] = self._search(address)
         return self._summaries[address]
+
+    def throws(self, address: int) -> bool:
+        """Whether the function, or one close below it, has a `throw`."""
+        queue = [address]
+        for each in queue:
+            outline = None if self.code.program.in_libc(each) else self._outline(each, _MAX_SKIMMED)
+            if outline and outline.throws:
+                return True
+            queue += [c for c in (outline.callees if outline else ()) if c not in queue][: _THROWERS - len(queue)]
+        return False
 
     def _search(self, address: int) -> Summary:
         first = self._outline(address, _MAX_SKIMMED)
@@ -111,6 +124,7 @@ class Outlines:
             types | {WORD} if skim.swaps else types,
             skim.returns or skim.indirect or not all(is_call for _, is_call in found),
             skim.indirect or any(callee is _POINTER for callee, _ in found),
+            any(calls.throws(callee.name) for callee, _ in found),
         )
 
     def _is_entered_at(self, target: int, source: int) -> bool:

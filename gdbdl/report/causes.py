@@ -11,9 +11,9 @@ from gdbdl import patterns
 from gdbdl.graph.findings import pattern_of
 from gdbdl.graph.mlag import Mlag
 from gdbdl.graph.verdict import verdict_of
-from gdbdl.model import Cycle, Doubt, Finding, Hold, Lock, LockId, Pattern, Report, Thread
+from gdbdl.model import Cycle, Doubt, Finding, Hold, Lock, LockId, Pattern, Report, Thread, own_frames
 from gdbdl.report.source import printable
-from gdbdl.report.words import Names, listed, plural
+from gdbdl.report.words import Names, line_of, listed, place_of, plural
 
 SETTLE = "Running the program under `gdbdl run` would settle it: the monitor records every holder."
 _LEADS = {
@@ -57,10 +57,23 @@ def of_finding(report: Report, names: Names, finding: Finding) -> tuple[str, str
             "{locks}": listed([*map(names.typed_lock, finding.locks)]),
         }
         what = re.sub("{threads}|{locks}", lambda match: parts[match[0]], printable(finding.cause))
+    elif locks[0].escapes and not locks[0].lost:
+        what = _leaked(names, locks[0])
     else:
         what = loss(names, locks[0]) if locks[0].lost else unknown_holder(Mlag(report), names, locks[0].id)
     # A primitive's usual cure is for a cycle through it.
     return what, " ".join(dict.fromkeys(lock.cure for lock in locks if lock.cure)) or finding.pattern.advice
+
+
+def _leaked(names: Names, lock: Lock) -> str:
+    escape = lock.escapes[0]
+    (taken, *_), (leaves, *_) = (own_frames(stack) or stack for stack in (escape.taken, escape.leaves))
+    who = f"{names.thread(lock.owner)} holds" if lock.owner else "Something holds"
+    how = "an exception can leave" if escape.throws else "it can return"
+    return (
+        f"{who} {names.typed_lock(lock.id)}, and no running function accounts for that. {place_of(taken)} takes it, "
+        f"and {how} at {line_of(leaves) or place_of(leaves)} without releasing it."
+    )
 
 
 def loss(names: Names, lock: Lock) -> str:
@@ -86,6 +99,8 @@ def _of_cycle(report: Report, names: Names, cycle: Cycle) -> tuple[str, str]:
     if len(threads) == 1 and (signal := _reentering_signal(threads[0])):
         what = f"The handler for {signal} interrupted {who[0]} while it held {first}, and wants it too"
         advice = "Take no lock in a signal handler: set a flag, or take the signal with signalfd()."
+    elif leaked := next((lock for lock in awaited if lock.escapes), None):
+        what = f"{_leaked(names, leaked)} {_ring(report, cycle, who, locks) if who[1:] else 'Now it takes it again'}"
     elif pattern == patterns.UPGRADE:
         what = f"{who[0]} holds {first} for reading and wants it for writing: a read-to-write upgrade"
         what += f". So does {listed(who[1:])}" if who[1:] else ", which waits for itself"
@@ -169,12 +184,22 @@ def unknown_holder(mlag: Mlag, names: Names, key: LockId) -> str:
     return f"{lead} If {stuck} has it, this is a deadlock." + (f" {SETTLE}" if lock.traits.in_ledger else "")
 
 
+def _is_owned_leak(report: Report, finding: Finding) -> bool:
+    return not finding.cycles and any(
+        report.locks[key].escapes and key not in report.unexplained for key in finding.locks
+    )
+
+
 def reasons(report: Report, names: Names) -> list[str]:
     """Everything that keeps the answer from being certain."""
     mlag = Mlag(report) if report.unexplained else None
     return [
         *dict.fromkeys(doubt(names, reason) for cycle in report.suspects for reason in cycle.doubts),
         *(unknown_holder(mlag, names, key) for key in report.unexplained if mlag),
-        *(" ".join(of_finding(report, names, f)) for f in report.findings if f.cause and f.grade != "proven"),
+        *(
+            " ".join(of_finding(report, names, f))
+            for f in report.findings
+            if f.grade != "proven" and (f.cause or _is_owned_leak(report, f))
+        ),
         *map(printable, report.gaps),
     ]

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from gdbdl.graph.classes import signature
-from gdbdl.model import Cycle, Finding, Hold, Lock, LockId, Report, Site, Stack, Thread, own_frames
+from gdbdl.model import Cycle, Escape, Finding, Hold, Lock, LockId, Report, Site, Stack, Thread, own_frames
 from gdbdl.report import causes
 from gdbdl.report.words import Names
 
@@ -170,5 +170,9 @@ def _lock(lock: Lock, candidates: list[Json]) -> Json:
         "lost": lock.lost,
         "unknown": lock.doubt,
         "candidates" if lock.category == "lock" else "releasers": candidates,
-        "leaks": [located(leak) for leak in lock.leaks],
+        "leaks": [*map(_escape, lock.escapes), *(located(leak) for leak in lock.leaks if not lock.explains(leak))],
     }
+
+
+def _escape(escape: Escape) -> Json:
+    return {**located(escape.taken), "leaves": located(escape.leaves)["at"], "throws": escape.throws}
