@@ -160,6 +160,7 @@ class Hold(NamedTuple):
     certainty: Certainty = "proven"
     stack: Stack = ()  # where it was taken; empty when not known
     uncounted: Certainty = "proven"  # what `certainty` comes to if the lock turns out to be crowded
+    alternatives: tuple[Stack, ...] = ()  # in place of `stack`: it was taken at one of these, which may share a line
 
 
 class Thread(NamedTuple):

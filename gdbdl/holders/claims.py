@@ -17,6 +17,7 @@ class Claim(NamedTuple):
     depth: int = 1
     path: tuple[int, ...] = ()
     will_release: bool = False  # a rehearsal came to the release with nothing cut short
+    alternatives: tuple[tuple[int, ...], ...] = ()  # the paths, if there are several
 
     @property
     def is_agreed(self) -> bool:
@@ -30,6 +31,17 @@ def related(lock_set: LockSet, lock: Lock, taken_by: str) -> tuple[list[Open], l
     return [found for found in alike if found.address == lock.address], [f for f in alike if f.address is None]
 
 
+def without_converted(lock_set: LockSet, lock: Lock) -> LockSet:
+    """The read hold that a thread is upgrading is not in its way, and the lock no longer counts it."""
+    opens = [
+        found._replace(depth=found.depth - 1)
+        if found.address in (lock.address, None) and found.mode == "read"
+        else found
+        for found in lock_set.open
+    ]
+    return lock_set._replace(open=tuple(found for found in opens if found.depth))
+
+
 def claim(tid: int, lock: Lock, taken_by: str, lock_set: LockSet, rehearsal: Rehearsal | None) -> Claim | None:
     """What one thread's past and future say about one lock."""
     exact, nameless = related(lock_set, lock, taken_by)
@@ -38,11 +50,14 @@ def claim(tid: int, lock: Lock, taken_by: str, lock_set: LockSet, rehearsal: Reh
     sure = sum(release.sure for release in releases)
     if back and releases:
         grade: Grade = "likely" if back.grade == "possible" and not sure else "certain"
-        return Claim(tid, grade, ("rehearsal", "code"), max(back.depth, sure), back.path)
+        return Claim(
+            tid, grade, ("rehearsal", "code"), max(back.depth, sure), back.path, alternatives=back.alternatives
+        )
     if back:
         # A thread that ends without releasing it has leaked it, or has let go in code that was not followed.
         doubted = back.grade == "certain" and rehearsal is not None and rehearsal.finished
-        return Claim(tid, "likely" if doubted else back.grade, ("code",), back.depth, back.path)
+        grade = "likely" if doubted else back.grade
+        return Claim(tid, grade, ("code",), back.depth, back.path, alternatives=back.alternatives)
     if releases:
         denied = lock_set.complete and not lock_set.blind and not nameless and taken_by != WORD
         grades: tuple[Grade, ...] = ("possible", "likely", "certain")

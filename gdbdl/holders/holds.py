@@ -79,14 +79,15 @@ class Holds:
 
     def add(self, lock: Lock, claim: Claim, certainty: Certainty = "proven", rivals: Sequence[Claim] = ()) -> None:
         stack, uncounted = self.stacks.sites(claim.path), without_count(claim, rivals)
-        hold = Hold(lock.id, lock.mode, claim.evidence, claim.depth, certainty, stack, uncounted)
+        alternatives = tuple(map(self.stacks.sites, claim.alternatives))
+        hold = Hold(lock.id, lock.mode, claim.evidence, claim.depth, certainty, stack, uncounted, alternatives)
         self.by_thread.setdefault(claim.tid, {})[lock.id] = hold
         self.locks.setdefault(lock.id, lock)
 
     def find(self) -> None:
         """The holders of the locks that record none."""
         wanted = self._ownerless()
-        types = frozenset(decoded.taken_by for decoded in wanted)
+        types = self._inspector.catalogue.to_follow(decoded.taken_by for decoded in wanted)
         search = self.search.but(Query(types, inside_libc=WORD in types and any(d.held_inside for d in wanted)))
         given = {decoded.lock.id: self._from_ledger(decoded.lock) for decoded in wanted} if self.recorded else {}
         wanted = self._ownerless()

@@ -6,7 +6,7 @@ import copy
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
-from gdbdl.holders.claims import Claim, claim, related, settled
+from gdbdl.holders.claims import Claim, claim, related, settled, without_converted
 from gdbdl.holders.inspector import WHOLE_STACK, Inspector
 from gdbdl.holders.query import Budget, Query
 from gdbdl.machine.results import LockSet, Rehearsal
@@ -171,6 +171,8 @@ class Search:
         for lock, _, taken_by, *_ in wanted:
             claims = {c.tid: c for c in given.get(lock.id, ())}
             for tid, lock_set in self.lock_sets.items():
+                if (own := self._waits.get(tid)) and own.converts and own.lock.id == lock.id:
+                    lock_set = without_converted(lock_set, lock)
                 if tid not in claims and (made := claim(tid, lock, taken_by, lock_set, self.rehearsals.get(tid))):
                     claims[tid] = made
             found[lock.id] = list(claims.values())

@@ -7,6 +7,7 @@ import re
 from typing import Any, NamedTuple
 
 from gdbdl.elf import cfi, string_at
+from gdbdl.elf.module import Module
 from gdbdl.machine import calls, ir, terms
 from gdbdl.machine.disassembler import Disassembler, Raw
 from gdbdl.machine.state import State
@@ -86,7 +87,7 @@ class Code:
         program = self.program
         module = program.module_at(address)
         if not module or not (module.is_runtime or module.is_static):
-            names = module.names_at(address) if module and self.catalogue.has_own_functions else []
+            names = module.names_at(address) if module else []
             return Callee(address, next((name for name in names if name in self.effects), ""), False)
         names = sorted(program.libc_names(address), key=lambda name: (not self.is_known(name), len(name), name))
         name = names[0] if names else ""
@@ -96,6 +97,10 @@ class Code:
     def _import(self, slot: int) -> Callee | None:
         module = self.program.module_at(slot)
         name = module.import_at(slot) if module else None
+        if module and not name and _in_got(module, slot):  # rustc calls its own functions this way
+            return (
+                self.callee(bound) if (bound := self.program.memory.pointer(slot)) and module.is_code(bound) else None
+            )
         if not module or not name:
             return None
         address = self.program.memory.pointer(slot) or 0
@@ -138,7 +143,10 @@ class Code:
         module = self.program.module_at(frame.inside)
         if frame.is_signal or self.program.in_libc(frame.inside):
             return True
-        return bool(module and module.is_runtime and self.program.libc_names(frame.inside) & self.effects.keys())
+        if module and module.is_runtime:
+            return any(name in self.effects for name in self.program.libc_names(frame.inside))
+        effects = map(self.effects.get, self.program.names(frame.inside))
+        return any(effect and effect.action == "enter" for effect in effects)
 
     def call_before(self, pc: int) -> ir.Call | None:
         """The call that returns to pc, if there is one."""
@@ -197,3 +205,8 @@ class Code:
         text = string_at(self.program.memory.read_some(name, 256), 0) if isinstance(name, int) else ""
         found = [symbol.address for module in self.program.modules() if text and (symbol := module.symbol(text))]
         return found[0] if len(found) == 1 else None
+
+
+def _in_got(module: Module, slot: int) -> bool:
+    table = module.sections.get(".got")
+    return bool(table and 0 <= slot - module.bias - table.address < table.size)

@@ -5,12 +5,14 @@ from __future__ import annotations
 from gdbdl.machine import calls, ir
 from gdbdl.machine.code import Callee
 from gdbdl.machine.state import Acquisition, State, symbol
+from gdbdl.machine.steps import carry_out, match
 from gdbdl.machine.summaries import Summaries
 from gdbdl.machine.terms import Term, Value, combine
 from gdbdl.primitives.libraries.std_lock import StdLock
-from gdbdl.primitives.record import WORD, Effect
+from gdbdl.primitives.record import IN_LINE, WORD, Effect
 
 Path = tuple[int, ...]  # a call and its callers, innermost first
+_SIGN = 1 << 31  # of an int
 
 
 class Effects:
@@ -18,6 +20,7 @@ class Effects:
         self._types, self._code, self._stack = summaries.types, summaries.code, stack
         self._arch = arch = summaries.code.program.arch
         self._kept = (*arch.callee_saved, arch.sp, arch.thread_pointer)
+        self.steps = [step for step in self._code.catalogue.steps if {IN_LINE, step.type} <= self._types]
         self.released: list[Acquisition] = []
         self.strays = 0  # releases of locks that were not seen being taken
         self.blind = False  # some code that may touch locks was stepped over
@@ -45,14 +48,32 @@ class Effects:
         if effect.type not in self._types or effect.action not in ("acquire", "release"):
             return [self.step_over(state, place)]
         if effect.action == "release":
-            taken = state.release(lock, effect.type, path)
-            self.released += [taken] if taken else []
-            self.strays += not taken
+            self._release(state, lock, effect.type, path)
             return [self._returning(state, 0)]
-        outcomes = [] if effect.failure is None else [self._returning(state.copy(), effect.failure)]
+        timeout = None if effect.timeout is None else state.value(self._arch.arguments[effect.timeout], place)
+        is_sure = isinstance(timeout, int) and timeout & _SIGN
+        outcomes = [] if effect.failure is None or is_sure else [self._returning(state.copy(), effect.failure)]
         state.acquire(Acquisition(lock, effect.type, effect.mode, path))
         state.forget_shared(self._stack, place)
         return [self._returning(state, effect.success), *outcomes]
+
+    def _release(self, state: State, lock: Value, kind: str, path: Path) -> None:
+        taken = state.release(lock, kind, path)
+        self.released += [taken] if taken else []
+        self.strays += not taken
+
+    def of_change(self, op: ir.Store | ir.CompareAndSwap, state: State, path: Path, place: int) -> list[State] | None:
+        """The states after an instruction that takes or releases a lock in line. None for any other."""
+        change = match(self.steps, op, state, place)
+        if change is None:
+            return self.of_swap(op, state, path, place) if isinstance(op, ir.CompareAndSwap) else None
+        outcomes = carry_out(change, op, state, place)
+        for lock, step in change.locks:
+            if step.action == "release":
+                self._release(state, lock, step.type, path)
+            else:
+                state.acquire(Acquisition(lock, step.type, step.mode, path))
+        return outcomes
 
     def of_std_lock(self, several: StdLock, state: State, path: Path, place: int) -> State:
         for name in self._arch.arguments[: several.mutexes] if several.type in self._types else ():

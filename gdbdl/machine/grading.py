@@ -52,7 +52,9 @@ def agree(paths: list[list[Open]], likely: list[list[Open]], partial: bool) -> l
         depth = fewest(likely, found, ("certain", "likely"))
         grade: Grade = "certain" if certain == depth > 0 else "likely" if depth else "possible"
         firsts = {next((o.path for o in path if key(o) == key(found)), ()) for path in (likely if depth else paths)}
-        agreed.append(found._replace(grade=grade, depth=depth or 1, path=_common_start(firsts - {()})))
+        places = tuple(sorted(firsts - {()}))
+        found = found._replace(path=_common_start(set(places)), alternatives=places if len(places) > 1 else ())
+        agreed.append(found._replace(grade=grade, depth=depth or 1))
     return agreed
 
 

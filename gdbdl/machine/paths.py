@@ -185,17 +185,21 @@ class Explorer:
                 target = state.value(last.target, here) if isinstance(last, ir.Call) else None
                 yield Arrival(state.copy(), target, jumps)
             for index, op in enumerate(instruction.ops):
-                if isinstance(op, (ir.Set, ir.Store, ir.Compare)):
+                outcomes = None
+                if isinstance(op, ir.CompareAndSwap) or (isinstance(op, ir.Store) and self.effects.steps):
+                    outcomes = self.effects.of_change(op, state, (instruction.address, *jumps, *scope.callers), here)
+                if outcomes is None and isinstance(op, (ir.Set, ir.Store, ir.Compare)):
                     state.execute(op, here)
                     continue
-                if isinstance(op, ir.CompareAndSwap):
-                    for outcome in self.effects.of_swap(op, state, (instruction.address, *jumps, *scope.callers), here):
+                if outcomes is not None:
+                    for outcome in outcomes:
                         for rest in instruction.ops[index + 1 :]:
                             outcome.execute(rest, here)
-                        yield Edge(instruction.end, outcome, jumps)
+                        onward = Edge(instruction.end, outcome, jumps)  # the worklist knows only whole blocks
+                        yield from [onward] if onward.target in scope.ranks else self._block(onward, place, scope)
                 elif isinstance(op, ir.Exit):
                     yield from [state] if op.returns else []
-                else:
+                elif isinstance(op, (ir.Branch, ir.Jump, ir.Call)):
                     yield from self._control(op, instruction, edge, here, scope)
                 return
         if block:

@@ -19,6 +19,7 @@ class Open(NamedTuple):
     grade: Grade
     depth: int
     path: tuple[int, ...]  # where it was taken; empty if paths disagree
+    alternatives: tuple[tuple[int, ...], ...] = ()  # each of them, if they do
 
 
 class LockSet(NamedTuple):

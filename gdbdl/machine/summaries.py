@@ -11,7 +11,7 @@ from typing import NamedTuple
 from gdbdl.machine import calls
 from gdbdl.machine.code import Callee, Code
 from gdbdl.machine.flow import Flow
-from gdbdl.primitives.record import WORD
+from gdbdl.primitives.record import IN_LINE, WORD
 
 _MAX_SKIMMED = 8192  # bytes. A longer function could not be followed to its end anyway.
 _WRAPPER_SIZE = 1024  # the search for lock calls descends only through functions as small as this
@@ -117,11 +117,13 @@ class Outlines:
             if not isinstance(target, int) or self._is_entered_at(target, address)
         ]
         effects = (code.effects.get(callee.name) for callee, _ in found)
-        types = {effect.type for effect in effects if effect and effect.action in ("acquire", "release")}
+        types = {
+            effect.type for effect in effects if effect and (effect.action in ("acquire", "release") or effect.emulated)
+        }
         return _Outline(
             len(data),
             tuple(c.address for c, _ in found if c.address and not c.in_libc and not code.is_known(c.name)),
-            types | {WORD} if skim.swaps else types,
+            types | {WORD, IN_LINE} if skim.swaps else types,
             skim.returns or skim.indirect or not all(is_call for _, is_call in found),
             skim.indirect or any(callee is _POINTER for callee, _ in found),
             any(calls.throws(callee.name) for callee, _ in found),
