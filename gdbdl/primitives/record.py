@@ -15,6 +15,7 @@ FUTEX_CALLS = frozenset({"futex", "restart_syscall"})
 RUNNING = ""  # in place of a system call, for a thread that spins
 WORD = "word"  # in place of a primitive's name, for a lock that code takes in line, with a compare-and-swap
 IN_LINE = "in line"  # among the names of the primitives that are looked for: follow their `steps` too
+ANYTHING = "*"  # as `built_on`: it is tried last, on every wait, whether or not another primitive has decoded it
 EBUSY, ETIMEDOUT = 16, 110
 _MANGLED = ("_Z", "_R")  # by C++ and Rust
 _PART = re.compile(r"\.(cold|part|constprop|isra)\b")  # a compiler's piece or copy of a function, with other arguments
@@ -118,6 +119,7 @@ class Catalogue:
         self.lock_types = frozenset(e.type for e in self.effects.all if e.action in ("acquire", "enter")) - {WORD}
         self.has_own_functions = any(r.functions and not (r.libc or r.standard) for r in self.records)
         self.calls = frozenset(name for record in self.records for name in record.calls)
+        self.goes_by_stack = any(record.built_on == ANYTHING for record in self.records)
         self._by_base: dict[str, list[Primitive]] = {}
         for record in self.records:
             self._by_base.setdefault(record.built_on, []).append(record)
@@ -128,7 +130,9 @@ class Catalogue:
             return None
         found = self._first("", view, call)
         if found and found.lock.traits.name in self._by_base:
-            return self._first(found.lock.traits.name, view, call._replace(beneath=found)) or found
+            found = self._first(found.lock.traits.name, view, call._replace(beneath=found)) or found
+        if ANYTHING in self._by_base:
+            found = self._first(ANYTHING, view, call._replace(beneath=found)) or found
         return found
 
     def _first(self, base: str, view: ProcessView, call: BlockedCall) -> Decoded | None:

@@ -104,6 +104,8 @@ class Decoded(NamedTuple):
     unchecked: bool = False  # any thread may release it, though it records an owner
     frames: int = 0  # how many of the innermost are the primitive's own, beyond the C library's
     converts: bool = False  # the waiter has given a read hold towards this wait, as in an upgrade
+    uncounted: bool = False  # how it is held, and by how many, cannot be read
+    by_thread: bool = False  # another thread in the same call, with the same stack, may be waiting for something else
     by_stack: bool = False  # another thread in the same system call may be waiting for something else
 
 
