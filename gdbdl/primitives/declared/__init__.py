@@ -6,8 +6,10 @@ import os
 import stat
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
-from gdbdl.primitives.record import Primitive
+if TYPE_CHECKING:  # `gdbdl run` looks for the file before it starts its command
+    from gdbdl.primitives.record import Primitive
 
 FILE_NAMES = ("gdbdl.toml", ".gdbdl.toml")
 VARIABLE = "GDBDL_LOCKS"
