@@ -7,12 +7,17 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
-from gdbdl.model import Lock, LockId, Report, Site, Stack
+from gdbdl.model import Hold, Lock, LockId, Report, Site, Stack
 
 _SYSTEM_SOURCE = re.compile(
     r"^/usr/(local/)?include/|/include/c\+\+/|^/usr/lib(64)?/(gcc|llvm|clang)|^/rustc/|/library/(std|core|alloc)/"
+    # Rust's crates, wherever Cargo keeps them, and the locks of libraries that a project has copied in.
+    r"|/\.?cargo/(registry|git/checkouts)/|^/rust/deps/|/vendor/[^/]+/src/.*\.rs$"
+    r"|/absl/synchronization/|/boost/thread/|/oneapi/tbb/|/QtCore/|/corelib/thread/"
 )
-_SYSTEM_FUNCTION = re.compile(r"(\w+ )?<?(std|core|alloc|__gnu_cxx)::|__gthread_|__glibcxx_|_start$")
+_SYSTEM_FUNCTION = re.compile(
+    r"(\w+ )?<?(std|core|alloc|__gnu_cxx|absl|boost|tbb|parking_lot(_core)?|lock_api)::|__gthread_|__glibcxx_|_start$"
+)
 _SYSTEM_OBJECT = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/")
 _MAX_NAMED = 256  # locks. Those that matter come first.
 _THREADS_SEARCHED = 3  # for each lock, for a variable that leads to it
@@ -42,7 +47,8 @@ def describe(report: Report, symbols: Symbols, pid: int) -> Report:
 def _describe(report: Report, symbols: Symbols) -> Report:
     # Threads share their stack objects, so going by identity spares hashing thousands of them.
     stacks = {id(thread.stack): thread.stack for thread in report.threads.values()}
-    stacks.update((id(hold.stack), hold.stack) for thread in report.threads.values() for hold in thread.holds)
+    holds = (hold for thread in report.threads.values() for hold in thread.holds)
+    stacks.update((id(stack), stack) for hold in holds for stack in (hold.stack, *hold.alternatives))
     stacks.update((id(leak), leak) for lock in report.locks.values() for leak in lock.leaks)
     expanded = expand_sites({site for stack in stacks.values() for site in stack}, symbols)
     described = {key: with_lines(stack, expanded) for key, stack in stacks.items()}
@@ -53,7 +59,7 @@ def _describe(report: Report, symbols: Symbols) -> Report:
             threads[tid] = thread._replace(
                 stack=described[id(thread.stack)],
                 handler=sum(len(expanded[site]) for site in thread.stack[: thread.handler]),
-                holds=tuple(hold._replace(stack=described[id(hold.stack)]) for hold in thread.holds),
+                holds=tuple(_with_place(hold, described) for hold in thread.holds),
             )
     names = symbols.name(_wanted_names(report))
     locks = {
@@ -63,6 +69,14 @@ def _describe(report: Report, symbols: Symbols) -> Report:
         for key, lock in report.locks.items()
     }
     return report._replace(threads=threads, locks=locks)
+
+
+def _with_place(hold: Hold, described: Mapping[int, Stack]) -> Hold:
+    """An inlined lock is taken by a fast path or a slow one, which are on one line of the user's."""
+    stacks = [described[id(stack)] for stack in hold.alternatives]
+    lines = {next(((site.file, site.line) for site in stack if site.own), (None, None)) for stack in stacks}
+    is_agreed = len(lines) == 1 and all(line for _, line in lines)
+    return hold._replace(stack=stacks[0] if is_agreed else described[id(hold.stack)], alternatives=())
 
 
 def expand_sites(sites: set[Site], symbols: Symbols) -> dict[Site, Stack]:
