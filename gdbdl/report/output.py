@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--graph", metavar="FILE", type=picture_name, help="also draw the graph: .dot, .svg or .png")
     parser.add_argument("--all", action="store_true", help="list every thread, with its stack and the locks it holds")
     parser.add_argument("--source-dir", metavar="DIR", action="append", default=[], help="look for source files in DIR")
+    parser.add_argument("--locks", metavar="FILE", help="declare your own locks (default: the nearest gdbdl.toml)")
     parser.add_argument("--no-ledger", action="store_true", help="ignore the monitor's ledger")
 
 
