@@ -30,13 +30,15 @@ class Refused(Exception):
     """Another tracer has the thread, a policy forbids ptrace, or the thread is exiting."""
 
 
-def peek(arch: Arch, tid: int, while_stopped: Callable[[Registers], None]) -> Registers | None:
-    """A thread's registers, or None if it does not stop."""
+def peek(
+    arch: Arch, tid: int, while_stopped: Callable[[Registers], None], may_stop: Callable[[], bool] = lambda: True
+) -> Registers | None:
+    """A thread's registers, or None if it does not stop. `may_stop` is asked at the last instant before it would."""
     result: list[Registers | None] = []
 
     def trace() -> None:
         if not _ptrace(_SEIZE, tid, None, None):
-            result.append(_stop_and_read(arch, tid, while_stopped))
+            result.append(_stop_and_read(arch, tid, while_stopped) if may_stop() else None)
 
     # A tracee that has not stopped cannot be detached, but it is let go when the thread that traces it ends.
     tracer = threading.Thread(target=trace, daemon=True)

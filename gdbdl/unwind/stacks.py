@@ -26,9 +26,14 @@ class Stacks:
             return self.traces[tid]
         registers = self._snapshot.registers(tid, insist) if exact else self._snapshot.known_registers(tid)
         if len(registers) != self._used.get(tid):
-            self._used[tid] = len(registers)
-            self.traces[tid] = self._unwinder.unwind(tid, registers)
-            self._stacks.pop(tid, None)
+            self.trace_again(tid, registers)
+        return self.traces[tid]
+
+    def trace_again(self, tid: int, registers: Registers) -> Backtrace:
+        """Replace what is known of a thread that has moved on."""
+        self._used[tid] = len(registers)
+        self.traces[tid] = self._unwinder.unwind(tid, registers)
+        self._stacks.pop(tid, None)
         return self.traces[tid]
 
     def whole_trace(self, tid: int) -> Backtrace:
