@@ -163,6 +163,17 @@ class Hold(NamedTuple):
     alternatives: tuple[Stack, ...] = ()  # in place of `stack`: it was taken at one of these, which may share a line
 
 
+class Motion(NamedTuple):
+    """What a few samples showed of a running thread.
+
+    still: nothing in it changed. loops: it stayed in one function. moves: it did not. The other kinds say why it was
+    not stopped for samples: it sleeps now and then, it transfers data, or it was in the kernel all the time.
+    """
+
+    kind: Literal["still", "loops", "moves", "sleeps", "transfers", "kernel"]
+    samples: int = 0
+
+
 class Thread(NamedTuple):
     tid: int
     pid: int
@@ -176,6 +187,7 @@ class Thread(NamedTuple):
     progress: bool | None = None  # whether it ran between two looks at a live process
     number: int | None = None  # GDB's, inside GDB
     behind: int | None = None  # the index of the finding that holds it up, if it is not part of one
+    motion: Motion | None = None
 
     @property
     def wait_stack(self) -> Stack:

@@ -148,6 +148,8 @@ def _thread(report: Report, thread: Thread, places: dict[tuple[int, int], Json])
         entry["signal"] = signal
     if thread.progress is not None:
         entry["progress"] = thread.progress
+    if thread.motion:
+        entry["motion"] = thread.motion._asdict()
     if thread.behind is not None:
         entry["behind"] = thread.behind
     if thread.number:
