@@ -12,6 +12,7 @@ from gdbdl.debugger.inferior import file_options, take_snapshot
 from gdbdl.debugger.symbols import GdbSymbols, selection_kept
 from gdbdl.engine.options import Options
 from gdbdl.engine.pipeline import Diagnosis, analyse
+from gdbdl.engine.survey import survey
 from gdbdl.model import Report
 from gdbdl.symbols.describe import describe
 from gdbdl.target.core import CoreSnapshot
@@ -35,6 +36,8 @@ def judge_inferior(options: Options) -> Diagnosis:
 def diagnose(options: Options, helper: GdbOptions | None = None) -> Report:
     """This GDB knows only its inferior's symbols. Those of any other process come from a `helper`."""
     report, (own, *others) = judge_inferior(options)
+    with selection_kept():
+        report = survey(report, [own])
     progress.stage("reading debug info")
     report = describe(report, GdbSymbols(own.program.memory), own.program.snapshot.pid)
     if not own.program.snapshot.live:

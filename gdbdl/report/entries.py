@@ -10,7 +10,7 @@ from gdbdl.graph.mlag import Mlag
 from gdbdl.model import Hold, Lock, LockId, Report, Site, Stack, Thread, own_frames
 from gdbdl.report.source import Sources, printable
 from gdbdl.report.style import Style
-from gdbdl.report.words import Names, evidence_of, function_of, line_of, place_of, plural
+from gdbdl.report.words import Names, evidence_of, function_of, line_of, motion_of, place_of, plural
 
 _CALLERS = 4
 _HOLDS_LISTED = 12
@@ -69,7 +69,9 @@ class Entries:
             lines += self._wait(thread)
         if not thread.waits or thread.handler:
             lines += self._activity(thread)
-        if thread.progress is not None:
+        if thread.motion:
+            lines.append(f"    {motion_of(thread.motion)}")
+        elif thread.progress is not None:
             moving = "It is making progress: it ran between two looks, so it may be slow rather than stuck."
             lines.append(
                 f"    {moving if thread.progress else 'It is not making progress: it did not run between two looks.'}"
@@ -166,7 +168,7 @@ class Entries:
             key = (
                 thread.tid
                 if contended
-                else (thread.waits, thread.stack, thread.activity, bool(thread.holds) and thread.tid)
+                else (thread.waits, thread.stack, thread.activity, thread.motion, bool(thread.holds) and thread.tid)
             )
             grouped.setdefault(key, []).append(thread)
         groups = list(grouped.values())

@@ -17,6 +17,7 @@ from gdbdl.report.words import CLASS_NAMES, plural
 
 _WIDTH = 110
 _GROUPS, _RING_THREADS, _CYCLES, _LOCKS = 8, 12, 50, 10  # listed without --all
+_SCREEN = 30  # lines for the threads, when no finding says which of them matter
 
 Section = list[str]
 
@@ -38,6 +39,9 @@ def render(report: Report, style: Style, sources: Sources, everything: bool = Fa
     )
     limit = None if everything else _GROUPS
     sections = [[paint(causes.headline(report))]]
+    unseen = [printable(each.advice) for each in report.unseen]
+    if not report.findings:  # then it is the best that can be said
+        sections, unseen = [*sections, *(paragraph(advice, "") for advice in unseen)], []
     for label, cycles in (("Cycle", report.cycles), ("Suspected cycle", report.suspects)):
         listed = cycles if everything else cycles[:_CYCLES]
         sections += [_cycle(entries, f"{label} {n}", cycle, everything) for n, cycle in enumerate(listed, 1)]
@@ -54,8 +58,11 @@ def render(report: Report, style: Style, sources: Sources, everything: bool = Fa
     others = [index for index in range(len(report.findings)) if index not in in_cycles]
     sections += [_finding(entries, index, limit) for index in others[: limit and _LOCKS]]
     sections += _chains(entries, limit)
-    sections.append(_bystanders(entries, everything))
-    notes = [*report.gaps, *(unseen.advice for unseen in report.unseen), *report.notes]
+    if report.findings:
+        sections.append(_bystanders(entries, everything))
+    else:
+        sections += _no_finding(entries, everything, room=_SCREEN - sum(map(len, sections)))
+    notes = [*report.gaps, *unseen, *report.notes]
     sections.append(
         [line for note in [*map(printable, notes), *entries.stale_sources()] for line in paragraph(f"Note: {note}", "")]
     )
@@ -126,6 +133,18 @@ def _chains(entries: Entries, limit: int | None) -> list[Section]:
         sections.append([*lines, *paragraph("".join(cures[:1]))])
     sections.append(_titled(style, "Which in turn waits for:", entries.groups(beyond, limit)))
     return [*sections, _titled(style, "Waiting for a lock:", entries.groups(blocked, limit))]
+
+
+def _no_finding(entries: Entries, everything: bool, room: int) -> list[Section]:
+    from gdbdl.report.overview import checked, overview
+
+    rest = [thread for tid, thread in entries.report.threads.items() if tid not in entries.shown]
+    title = f"What {'the other' if entries.shown else 'its'} threads are doing"
+    if everything:
+        threads = _titled(entries.style, f"{title}:", entries.groups([thread.tid for thread in rest], None))
+    else:
+        threads = _titled(entries.style, f"{title}, the unusual first:", overview(entries, rest, max(room, _GROUPS)))
+    return [threads, paragraph(checked(entries.report), "")]
 
 
 def _bystanders(entries: Entries, everything: bool) -> Section:

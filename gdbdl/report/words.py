@@ -6,7 +6,7 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 
-from gdbdl.model import CycleClass, Hold, LockId, Report, Site, Thread
+from gdbdl.model import CycleClass, Hold, LockId, Motion, Report, Site, Thread
 from gdbdl.report.source import printable
 
 CLASS_NAMES: dict[CycleClass, str] = {
@@ -24,6 +24,14 @@ _EVIDENCE = {
     "code": "its code took the lock on the way here",
     "count": "that matches the lock's count",
 }
+_MOTIONS = {
+    "still": "It seems to get nowhere: {} samples found it in one loop, with the same registers and stack.",
+    "loops": "It may be slow or in an endless loop: {} samples found it in one function, with changing data.",
+    "moves": "It seems to be at work: {} samples found it in different functions beneath that one.",
+    "sleeps": "It seems to be at work: it sleeps and wakes. A stop could make its call fail, so none was made.",
+    "transfers": "It seems to be at work: it reads or writes data. A stop could cut that short, so none was made.",
+    "kernel": "It spends its time in the kernel. A stop could cut its call short, so none was made.",
+}
 _NAMES_LISTED = 4
 
 
@@ -39,7 +47,9 @@ def listed(items: Sequence[str], conjunction: str = "and") -> str:
 
 def function_of(site: Site) -> str:
     if site.function:
-        return printable(site.function if site.function.endswith(")") else f"{site.function}()")
+        return printable(
+            site.function if site.function.endswith(")") or site.function == "<module>" else f"{site.function}()"
+        )
     return printable(f"{os.path.basename(site.module)}+{site.offset:#x}") if site.module else f"{site.pc:#x}"
 
 
@@ -55,6 +65,10 @@ def place_of(site: Site) -> str:
 
 def evidence_of(hold: Hold) -> str:
     return "; ".join(_EVIDENCE[each] for each in hold.evidence)
+
+
+def motion_of(motion: Motion) -> str:
+    return _MOTIONS[motion.kind].format(motion.samples)
 
 
 class Names:
