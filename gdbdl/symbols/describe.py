@@ -81,8 +81,20 @@ def _with_place(hold: Hold, described: Mapping[int, Stack]) -> Hold:
 
 def expand_sites(sites: set[Site], symbols: Symbols) -> dict[Site, Stack]:
     """The C library's frames keep their plain names: its debug info is slow to load and tells the user nothing."""
-    asked = sorted((site for site in sites if site.own), key=lambda site: site.pc)
+    asked = sorted((site for site in sites if _is_asked(site)), key=lambda site: site.pc)
     return {**{site: (site,) for site in sites}, **dict(zip(asked, symbols.expand(asked) if asked else ()))}
+
+
+def _is_asked(site: Site) -> bool:
+    return site.own and site.language != "python"
+
+
+def needs_symbols(report: Report) -> bool:
+    """False where an interpreter's frames say all that there is to say."""
+    stacks = {id(stack): stack for t in report.threads.values() for stack in (t.stack, *(h.stack for h in t.holds))}
+    is_interpreted = any(site.language == "python" for stack in stacks.values() for site in stack)
+    nameless = (lock for lock in report.locks.values() if lock.region and not lock.name and lock.category == "lock")
+    return not is_interpreted or any(nameless) or any(_is_asked(site) for stack in stacks.values() for site in stack)
 
 
 def with_lines(stack: Stack, expanded: Mapping[Site, Stack]) -> Stack:
@@ -104,6 +116,8 @@ def is_system_source(path: str) -> bool:
 
 
 def _is_system(site: Site) -> bool:
+    if site.language == "python":
+        return False
     if site.file:
         return is_system_source(site.file)
     return bool(site.function and _SYSTEM_FUNCTION.match(site.function))
