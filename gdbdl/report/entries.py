@@ -188,7 +188,13 @@ class Entries:
 
     def leaks(self, lock: Lock) -> list[str]:
         lead = "    It was taken in " if lock.lost else "    This function can return with it held: "
-        return [line for leak in lock.leaks if own_frames(leak) for line in self._located("", lead, leak)]
+        leaks = [leak for leak in lock.leaks if own_frames(leak) and not lock.explains(leak)]
+        lines = [line for leak in leaks for line in self._located("", lead, leak)]
+        for escape in lock.escapes:
+            how = "an exception can leave with it held" if escape.throws else "it can return with it held"
+            lines += self._located("", f"    {self.names.typed_lock(lock.id)} is taken in ", escape.taken)
+            lines += self._located("", f"    and {how}, in ", escape.leaves)
+        return lines
 
     def stale_sources(self) -> list[str]:
         """A note for each quoted file that was changed after its program was built."""

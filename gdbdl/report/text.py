@@ -81,6 +81,7 @@ def _cycle(entries: Entries, label: str, cycle: Cycle, everything: bool) -> Sect
     if len(shown) < len(cycle.threads):
         entries.shown.update(cycle.threads)
         lines.append(f"  and {plural(len(cycle.threads) - len(shown), 'more thread')} (--all lists them)")
+    lines += [line for key in cycle.locks if report.locks[key].escapes for line in entries.leaks(report.locks[key])]
     lines += paragraph(causes.cause(report, names, cycle))
     return lines + [line for doubt in cycle.doubts for line in paragraph(f"Not proven: {causes.doubt(names, doubt)}")]
 
@@ -97,7 +98,8 @@ def _finding(entries: Entries, index: int, limit: int | None) -> Section:
     cause, advice = causes.of_finding(report, names, finding)
     title = finding.pattern.title[:1].upper() + finding.pattern.title[1:]
     if not finding.cause:
-        title = f"{'Orphaned' if locks[0].lost else 'Holder not known'}: {names.typed_lock(locks[0].id)}"
+        title = "Orphaned" if locks[0].lost else "Leaked" if locks[0].escapes else "Holder not known"
+        title += f": {names.typed_lock(locks[0].id)}"
     holders = [holder.tid for key in finding.locks for holder in entries.mlag.holders.get(key, ())]
     behind = [tid for tid, thread in report.threads.items() if thread.behind == index]
     return [

@@ -50,6 +50,8 @@ def _describe(report: Report, symbols: Symbols) -> Report:
     holds = (hold for thread in report.threads.values() for hold in thread.holds)
     stacks.update((id(stack), stack) for hold in holds for stack in (hold.stack, *hold.alternatives))
     stacks.update((id(leak), leak) for lock in report.locks.values() for leak in lock.leaks)
+    escapes = [escape for lock in report.locks.values() for escape in lock.escapes]
+    stacks.update((id(stack), stack) for escape in escapes for stack in (escape.taken, escape.leaves))
     expanded = expand_sites({site for stack in stacks.values() for site in stack}, symbols)
     described = {key: with_lines(stack, expanded) for key, stack in stacks.items()}
 
@@ -64,7 +66,11 @@ def _describe(report: Report, symbols: Symbols) -> Report:
     names = symbols.name(_wanted_names(report))
     locks = {
         key: lock._replace(
-            name=lock.name or names.get(lock.address or 0), leaks=tuple(described[id(leak)] for leak in lock.leaks)
+            name=lock.name or names.get(lock.address or 0),
+            leaks=tuple(described[id(leak)] for leak in lock.leaks),
+            escapes=tuple(
+                e._replace(taken=described[id(e.taken)], leaves=described[id(e.leaves)]) for e in lock.escapes
+            ),
         )
         for key, lock in report.locks.items()
     }
