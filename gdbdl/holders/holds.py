@@ -10,6 +10,7 @@ from gdbdl.holders.claims import Claim, reconcile, settled, without_count
 from gdbdl.holders.inspector import Inspector
 from gdbdl.holders.query import Budget, Query
 from gdbdl.holders.search import Search
+from gdbdl.machine.results import Open
 from gdbdl.model import Certainty, Evidence, Hold, Lock, LockId, Stack
 from gdbdl.primitives.record import WORD
 from gdbdl.primitives.view import Decoded, ProcessView
@@ -162,7 +163,7 @@ class Holds:
         """The locks that these threads hold and nobody waits for, each checked against its own state."""
         for tid in tids:
             source: Evidence = "ledger" if self.recorded else "code"
-            opens = self.recorded.held_by(tid) if self.recorded else search.look_back(tid).open
+            opens = self.recorded.held_by(tid) if self.recorded else self._open(tid, search)
             for found in opens:
                 if not found.address or LockId(found.address) in self.awaited:
                     continue
@@ -172,6 +173,12 @@ class Holds:
                 elif lock and lock.mode == found.mode == "read" and found.grade != "possible":
                     claim = Claim(tid, found.grade, (source,), found.depth, found.path)
                     self.add(lock, claim, "proven" if found.grade == "certain" else "probable")
+
+    @staticmethod
+    def _open(tid: int, search: Search) -> Sequence[Open]:
+        """A sketch will do where all that it finds is of known locks, each on every path."""
+        sketched = search.sketch(tid).open
+        return sketched if all(found.address and found.unanimous for found in sketched) else search.look_back(tid).open
 
     def wait_stack(self, tid: int, memo: dict[int, Stack], search: Search) -> Stack:
         """A waiter's stack, with the frames that tail calls left out between the user's code and the library."""
@@ -183,6 +190,6 @@ class Holds:
             stack = (*(site._replace(own=False) for site in stack[:depth]), *stack[depth:])
             first = next((index for index, site in enumerate(stack) if site.own), 0)
             is_plain = not stack or self._inspector.calls_library(self.stacks.trace(representative).frames[first])
-            missing = () if is_plain else search.look_back(representative, window=1).tail_calls
+            missing = () if is_plain else search.sketch(representative, window=1).tail_calls
             memo[representative] = (*stack[:first], *self.stacks.sites(missing), *stack[first:])
         return memo[representative]

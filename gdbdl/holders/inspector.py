@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from gdbdl.machine.escapes import Exits
     from gdbdl.machine.summaries import Outlines, Summaries
 
-WHOLE_STACK = MAX_DEPTH
+NEAR, WHOLE_STACK = 12, MAX_DEPTH  # frames. Most locks were taken near the top of a stack.
 
 
 class Inspector:
@@ -35,9 +35,9 @@ class Inspector:
         self.stacks = Stacks(program, self._caller_from_code)
         self.notes: list[str] = []
         self.can_rehearse = True
-        self._lock_sets: dict[tuple[int, int], tuple[object, int, LockSet]] = {}
+        self._lock_sets: dict[tuple[int, int, bool], tuple[object, int, LockSet]] = {}
         self._outlines: Outlines | None = None
-        self._summaries: dict[frozenset[str], Summaries] = {}
+        self._summaries: dict[tuple[frozenset[str], bool], Summaries] = {}
         self._exits: dict[tuple[int, frozenset[str]], Exits] = {}
 
     @cached_property
@@ -81,10 +81,12 @@ class Inspector:
 
         trace = self.stacks.trace(tid)
         asked = (id(trace), awaited, query)
-        was_asked, had_window, found = self._lock_sets.get((tid, own_frames), (None, 0, LockSet()))
-        if (was_asked == asked and (had_window >= window or found.complete)) or budget.exhausted:
+        was_asked, had_window, found = self._lock_sets.get((tid, own_frames, query.sketch), (None, 0, LockSet()))
+        if (
+            was_asked == asked and (had_window >= min(window, len(trace.frames)) or found.complete)
+        ) or budget.exhausted:
             return found
-        summaries = self._summaries_for(self.code, query.types)
+        summaries = self._summaries_for(self.code, query)
         fresh = lock_set(
             summaries,
             trace,
@@ -96,27 +98,28 @@ class Inspector:
         )
         if was_asked and budget.exhausted:
             return found
-        self._lock_sets[tid, own_frames] = asked, window, fresh
+        self._lock_sets[tid, own_frames, query.sketch] = asked, window, fresh
         return fresh
 
-    def _summaries_for(self, code: Code, types: frozenset[str]) -> Summaries:
+    def _summaries_for(self, code: Code, query: Query) -> Summaries:
         from gdbdl.machine.summaries import Outlines, Summaries
 
         self._outlines = self._outlines or Outlines(code)
-        if types not in self._summaries:
-            self._summaries[types] = Summaries(self._outlines, types)
-        return self._summaries[types]
+        key = query.types, query.sketch
+        if key not in self._summaries:
+            self._summaries[key] = Summaries(self._outlines, *key)
+        return self._summaries[key]
 
     def exits(self, pc: int, types: frozenset[str], budget: Budget) -> Exits:
         """What the function around pc does with these locks, whoever calls it."""
         from gdbdl.machine.escapes import Exits, exits_of
 
         entry = self.code.entry_of(pc) if self.code else None
-        summary = self._summaries_for(self.code, types).of(entry) if self.code and entry else None
+        summary = self._summaries_for(self.code, Query(types)).of(entry) if self.code and entry else None
         if not entry or not summary or (summary.returns and not summary.locks):
             return Exits()
         if (entry, types) not in self._exits and not budget.exhausted:
-            self._exits[entry, types] = exits_of(self._summaries[types], entry, budget.deadline)
+            self._exits[entry, types] = exits_of(self._summaries[types, False], entry, budget.deadline)
         return self._exits.get((entry, types), Exits())
 
     def calls_library(self, frame: Frame) -> bool:

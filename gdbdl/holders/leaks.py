@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from gdbdl import elf, patterns
 from gdbdl.holders.claims import related
 from gdbdl.holders.holds import Holds
+from gdbdl.holders.inspector import NEAR
 from gdbdl.holders.search import Search
 from gdbdl.model import Escape, Hold, Lock, Stack, own_frames
 from gdbdl.primitives.view import Decoded
@@ -53,9 +54,11 @@ def _may_be_leaked(holds: Holds, search: Search, decoded: Decoded) -> bool:
         return False
     if own and own.lock.id == lock.id:
         return True  # it hangs either way, and only the explanation is at stake
-    matches, nameless = related(
-        search.lock_sets.get(lock.owner) or search.look_back(lock.owner), lock, decoded.taken_by
-    )
+    if hold.stack and any(
+        match.unanimous for match in related(search.sketch(lock.owner, NEAR), lock, decoded.taken_by)[0]
+    ):
+        return False
+    matches, nameless = related(search.look_back(lock.owner), lock, decoded.taken_by)
     return not nameless and all(match.grade == "possible" for match in matches)
 
 

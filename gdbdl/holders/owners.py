@@ -6,13 +6,14 @@ from gdbdl import patterns
 from gdbdl.holders.claims import Claim, related
 from gdbdl.holders.handover import handed_to
 from gdbdl.holders.holds import Holds
-from gdbdl.holders.inspector import WHOLE_STACK
+from gdbdl.holders.inspector import NEAR, WHOLE_STACK
 from gdbdl.holders.search import Search
 from gdbdl.machine.results import Open
 from gdbdl.model import Evidence, Lock
 from gdbdl.primitives.view import Decoded
 
-_WINDOWS = (4, 10, WHOLE_STACK)  # frames
+# How many frames are looked at, and whether only in a sketch.
+_LOOKS = ((NEAR, True), (4, False), (10, False), (WHOLE_STACK, False))
 
 _Acquisition = tuple[tuple[Evidence, ...], tuple[int, ...]]
 _UNKNOWN: _Acquisition = ((), ())
@@ -36,17 +37,17 @@ def add_owners(holds: Holds) -> None:
 def place_owners(holds: Holds, search: Search) -> None:
     """Most locks were taken near the top of a stack, so every owner is looked at there first."""
     unplaced = _owned(holds)
-    for window in _WINDOWS:
-        unplaced = [d for d in unplaced if holds.stands_still(d.lock) and not _place(holds, search, d, window)]
+    for window, sketch in _LOOKS:
+        unplaced = [d for d in unplaced if holds.stands_still(d.lock) and not _place(holds, search, d, window, sketch)]
 
 
-def _place(holds: Holds, search: Search, decoded: Decoded, window: int) -> bool:
+def _place(holds: Holds, search: Search, decoded: Decoded, window: int, sketch: bool) -> bool:
     """False if a wider window may show more."""
     lock = decoded.lock
     if lock.lost:
         holds.locks[lock.id] = _with_loss_explained(holds, search, decoded)
     elif lock.owner and lock.owner in holds.tids:
-        evidence, path = _acquisition(holds, search, lock.owner, decoded, window)
+        evidence, path = _acquisition(holds, search, lock.owner, decoded, window, sketch)
         holds.add(lock, Claim(lock.owner, "certain", ("owner", *evidence), lock.holds, path))
         return bool(evidence)
     return True
@@ -65,7 +66,7 @@ def _with_loss_explained(holds: Holds, search: Search, decoded: Decoded) -> Lock
     return lock
 
 
-def _acquisition(holds: Holds, search: Search, tid: int, decoded: Decoded, window: int) -> _Acquisition:
+def _acquisition(holds: Holds, search: Search, tid: int, decoded: Decoded, window: int, sketch: bool) -> _Acquisition:
     lock = decoded.lock._replace(address=decoded.taken_as or decoded.lock.address)
     for found in holds.recorded.held_by(tid) if holds.recorded else ():
         if found.address == lock.address:
@@ -77,8 +78,9 @@ def _acquisition(holds: Holds, search: Search, tid: int, decoded: Decoded, windo
     # A condition wait gives up one hold of a recursive mutex, and keeps the rest.
     depth = lock.holds + (tid in holds.waits and holds.waits[tid].lock.mutex == lock.id)
     if window < WHOLE_STACK:
-        matches, _ = related(search.look_back(tid, window=window), lock, decoded.taken_by)
-        is_whole = matches and matches[0].path and (matches[0].grade, matches[0].depth) == ("certain", depth)
+        lock_set = search.sketch(tid, window) if sketch else search.look_back(tid, window=window)
+        matches, _ = related(lock_set, lock, decoded.taken_by)
+        is_whole = matches and matches[0].path and matches[0].unanimous and matches[0].depth == depth
         return (("code",), matches[0].path) if is_whole else _UNKNOWN
     path = _from_whole_stack(holds, search, tid, lock, decoded.taken_by, depth) or inside
     return (("code",), path) if path else _UNKNOWN

@@ -12,6 +12,9 @@ VERDICT_SECONDS = 5.0
 class Query(NamedTuple):
     types: frozenset[str]  # the primitives' names. The fewer, the less code has to be followed.
     inside_libc: bool = False  # follow the C library's own frames too
+    # Step over accessors, and over functions that seem to release what they take. It is several times quicker, and what
+    # it finds has to be checked against something else.
+    sketch: bool = False
 
 
 class Budget:

@@ -56,6 +56,12 @@ class Search:
         )
         return self.lock_sets[tid]
 
+    def sketch(self, tid: int, window: int = WHOLE_STACK) -> LockSet:
+        """A quick look back, which is not kept among `lock_sets`."""
+        quick = self.but(self.query._replace(sketch=True))
+        quick.lock_sets = {}
+        return quick.look_back(tid, window=window)
+
     def look_forward(self, tid: int, exact: bool = True) -> Rehearsal | None:
         if tid not in self.rehearsals:
             trace = self._stacks.trace(tid, exact)

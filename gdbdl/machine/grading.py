@@ -54,7 +54,8 @@ def agree(paths: list[list[Open]], likely: list[list[Open]], partial: bool) -> l
         firsts = {next((o.path for o in path if key(o) == key(found)), ()) for path in (likely if depth else paths)}
         places = tuple(sorted(firsts - {()}))
         found = found._replace(path=_common_start(set(places)), alternatives=places if len(places) > 1 else ())
-        agreed.append(found._replace(grade=grade, depth=depth or 1))
+        unanimous = fewest(paths, found, ("certain", "likely")) == depth > 0
+        agreed.append(found._replace(grade=grade, depth=depth or 1, unanimous=unanimous))
     return agreed
 
 

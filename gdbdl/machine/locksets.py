@@ -21,6 +21,7 @@ from gdbdl.primitives.record import Effect
 from gdbdl.unwind.unwinder import Backtrace, Frame
 
 _INNERMOST, _OUTERMOST = 48, 16  # the frames that are followed, of a deeper stack
+_LED_OUT = 48  # frames
 _COSTLY_STEPS = 800  # a frame that takes more is not walked twice where that can be helped
 _HUGE = 16 << 10  # bytes of a function
 _BELOW_SP = 1 << 16  # how far under the stack pointer earlier calls may have reached
@@ -72,12 +73,27 @@ def lock_set(
             walker.through(index, keep_locks=index != starter, may_skip=index != innermost)
             if index and not followed[index - 1] and not frames[index].interrupted:
                 walker.into_library(index, awaited if index == innermost else None, is_last=index == innermost)
-        return walker.result(is_whole)
+        return _led_out(walker.result(is_whole), frames[-1], trace.frames[end:])
 
     found = walk(None)
     is_vague = any(each.address is None or each.grade == "possible" for each in found.open)
     # libc's start_thread has the thread's argument, and is longer than most of the user's functions.
-    return walk(outermost) if is_vague and is_whole and 0 < len(frames) - outermost <= 2 else found
+    return (
+        walk(outermost)
+        if is_vague and is_whole and not summaries.sketch and 0 < len(frames) - outermost <= 2
+        else found
+    )
+
+
+def _led_out(found: LockSet, last: Frame, beyond: Sequence[Frame]) -> LockSet:
+    """With the callers that lie outside the window, so that a hold inside a library leads to the user's own call."""
+    outer = tuple(frame.inside for frame in beyond[:_LED_OUT])
+
+    def longer(path: tuple[int, ...]) -> tuple[int, ...]:
+        return path + outer if path[-1:] == (last.inside,) else path
+
+    opens = (o._replace(path=longer(o.path), alternatives=tuple(map(longer, o.alternatives))) for o in found.open)
+    return found._replace(open=tuple(opens)) if outer else found
 
 
 class _Walk:

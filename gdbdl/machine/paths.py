@@ -29,6 +29,7 @@ _VISITS = 8  # of one point with one lock set
 _CALL_DEPTH = 16
 _ACCESSOR_COST = 400  # instructions; at -O0 a smart pointer's are a dozen calls deep
 _ACCESSOR_STEPS, _GETTER_COST = 3_000, 30  # a frame that has taken more steps follows only those as short as this
+_SKETCHED_COST, _SKETCHED_VISITS = 14, 2  # that still follows a wrapper that locks through a table
 
 
 Point = tuple[int, tuple[Acquisition, ...], tuple[int, ...]]  # a block, the locks held, the tail calls made
@@ -71,7 +72,8 @@ class Scope(NamedTuple):
 class _Worklist:
     """The points that are still to be visited, in the order of the flow."""
 
-    def __init__(self, scope: Scope) -> None:
+    def __init__(self, scope: Scope, visits: int) -> None:
+        self._most_visits = visits
         self._ranks, self._leading = scope.ranks, scope.goal and scope.goal.leading
         # Only the latest state along each edge counts, so that a second trip round a loop replaces the first.
         self._incoming: dict[Point, dict[object, State]] = {}
@@ -92,7 +94,7 @@ class _Worklist:
             if self._lock_sets[edge.target] > _LOCK_SETS:
                 return False
         self._incoming.setdefault(point, {})[source] = edge.state
-        if point not in self._queued and self._visits[point] < _VISITS:
+        if point not in self._queued and self._visits[point] < self._most_visits:
             self._queued.add(point)
             heapq.heappush(self._queue, (self._ranks.get(edge.target, edge.target), next(self._order), point))
         return True
@@ -146,7 +148,7 @@ class Explorer:
 
     def _run(self, entry: int, states: Sequence[State], scope: Scope) -> list[State]:
         """The states in which the function returns."""
-        work = _Worklist(scope)
+        work = _Worklist(scope, _SKETCHED_VISITS if self._summaries.sketch else _VISITS)
         exits: dict[object, State] = {}
         for index, state in enumerate(states):
             self.partial |= not work.send(index, Edge(entry, state, ()))
@@ -267,6 +269,7 @@ class Explorer:
             return [effects.of_std_lock(several, state, path, place)]
         has_steps = depth or self._limit - self.steps > FRAME_STEPS - _ACCESSOR_STEPS
         is_accessor = summary.cost is not None and summary.cost <= (_ACCESSOR_COST if has_steps else _GETTER_COST)
+        is_accessor = is_accessor and not (self._summaries.sketch and (summary.cost or 0) > _SKETCHED_COST)
         if (summary.locks or is_accessor) and depth < _CALL_DEPTH and path[0] not in path[1:]:
             outcomes = self._follow(callee.address, state, path, depth, tail)
             if outcomes is not None:

@@ -20,6 +20,7 @@ class Open(NamedTuple):
     depth: int
     path: tuple[int, ...]  # where it was taken; empty if paths disagree
     alternatives: tuple[tuple[int, ...], ...] = ()  # each of them, if they do
+    unanimous: bool = False  # it is held on every path that was found, whatever memory says
 
 
 class LockSet(NamedTuple):

@@ -34,6 +34,7 @@ class _Outline(NamedTuple):
     size: int
     callees: tuple[int, ...]
     types: set[str]  # of the locks that it takes or releases
+    bracketed: set[str]  # those of them that it takes first, and releases at least as often
     returns: bool
     indirect: bool
     throws: bool
@@ -42,7 +43,8 @@ class _Outline(NamedTuple):
 class Summaries:
     """What functions do to the locks of some types. With WORD, a compare-and-swap from zero takes one."""
 
-    def __init__(self, outlines: Outlines, types: frozenset[str]) -> None:
+    def __init__(self, outlines: Outlines, types: frozenset[str], sketch: bool) -> None:
+        self.sketch = sketch
         self.code, self.flow, self._outline, self.types = outlines.code, outlines.flow, outlines.of, types
         self._summaries: dict[int, Summary] = {}
         # What following costly code has shown, for the next thread that comes by:
@@ -72,7 +74,7 @@ class Summaries:
             return Summary(False, None, returns=not first, opaque=True)
         queue, seen, is_whole, left = [first], {address}, True, _SEARCHED
         for outline in queue:
-            if outline.types & self.types:
+            if (outline.types - outline.bracketed if self.sketch else outline.types) & self.types:
                 return Summary(True, None)
             for callee in (callee for callee in outline.callees if callee not in seen):
                 seen.add(callee)
@@ -124,10 +126,22 @@ class Outlines:
             len(data),
             tuple(c.address for c, _ in found if c.address and not c.in_libc and not code.is_known(c.name)),
             types | {WORD, IN_LINE} if skim.swaps else types,
+            self._bracketed(address, data) if types else set(),
             skim.returns or skim.indirect or not all(is_call for _, is_call in found),
             skim.indirect or any(callee is _POINTER for callee, _ in found),
             any(calls.throws(callee.name) for callee, _ in found),
         )
+
+    def _bracketed(self, address: int, data: bytes) -> set[str]:
+        callees = (self.code.fixed_callee(target) for _, target, _ in self.code.lifter.transfers(data, address))
+        actions: dict[str, list[str]] = {}
+        for effect in filter(None, (self.code.effects.get(callee.name) for callee in callees if callee)):
+            actions.setdefault(effect.type, []).append(effect.action)
+        return {
+            name
+            for name, each in actions.items()
+            if each[0] == "acquire" and each.count("release") >= each.count("acquire")
+        }
 
     def _is_entered_at(self, target: int, source: int) -> bool:
         """Whether it is a function, a stub or a cold part of the source, and not what some other bytes spell."""
