@@ -27,6 +27,7 @@ def diagnose(
     debug_dirs: Iterable[str | os.PathLike[str]] = (),
     source_dirs: Iterable[str | os.PathLike[str]] = (),
     debuginfod: bool = False,
+    locks: str | os.PathLike[str] | None = None,
     primitives: Iterable[Primitive] = (),
 ) -> Report:
     """Diagnose a live process, by its id or a list of ids, or a core or a capture, by its path.
@@ -38,6 +39,7 @@ def diagnose(
     """
     files = file_options(os.fspath(program) if program else None, os.fspath(sysroot) if sysroot else None, debuginfod)
     options = Options(files, everything=all, ledger=ledger, primitives=tuple(primitives))
+    options = options._replace(locks=os.fsdecode(locks) if locks else None)
     gdb_options = GdbOptions(gdb, tuple(map(os.fsdecode, debug_dirs)), debuginfod)
     sources = tuple(map(os.fsdecode, source_dirs))
     if stop and (not isinstance(target, int) or options.primitives):

@@ -25,4 +25,5 @@ def engine_options(arguments: argparse.Namespace, program: str | None = None) ->
     from gdbdl.engine.options import Options, file_options  # late, so that GDB is started first
 
     files = file_options(program, getattr(arguments, "sysroot", None), arguments.debuginfod)
-    return Options(files, everything=arguments.all, ledger=not arguments.no_ledger, all_names=arguments.json)
+    ledger = not arguments.no_ledger
+    return Options(files, everything=arguments.all, ledger=ledger, all_names=arguments.json, locks=arguments.locks)

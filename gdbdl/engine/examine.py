@@ -18,6 +18,7 @@ from gdbdl.holders.query import Query, for_details, for_verdict
 from gdbdl.holders.releasers import add_releasers
 from gdbdl.holders.search import Search
 from gdbdl.model import Lock, LockId, Process, Report, Stack, Thread
+from gdbdl.primitives import declared
 from gdbdl.primitives.catalogue import catalogue
 from gdbdl.primitives.glibc import mutex
 from gdbdl.primitives.view import Decoded, ProcessView
@@ -52,7 +53,9 @@ def open_program(snapshot: Snapshot, options: Options, is_first: bool = True) ->
 
 
 def examine(program: Program, options: Options) -> Examination:
-    snapshot, inspector, view = program.snapshot, Inspector(program, catalogue(options.primitives)), view_of(program)
+    snapshot, view = program.snapshot, view_of(program)
+    own = declared.load(options.locks, options.files.program or snapshot.program)
+    inspector = Inspector(program, catalogue((*options.primitives, *own)))
     wanted = list(snapshot.tasks) if options.everything else [tid for tid in options.wanted if tid in snapshot.tasks]
     unwound = snapshot.tasks if len(snapshot.tasks) <= SMALL_PROCESS else wanted
 

@@ -17,6 +17,7 @@ class Options(NamedTuple):
     ledger: bool = True
     all_names: bool = True  # even of the threads that a text report only counts
     primitives: tuple[Primitive, ...] = ()  # beside the built-in ones
+    locks: str | None = None  # the file that declares more, if it is not to be searched for
 
 
 def file_options(program: str | None, sysroot: str | None, debuginfod: bool) -> FileOptions:

@@ -99,10 +99,13 @@ class Waits:
             elif call.name in self._catalogue.calls:
                 # The fourth argument points into each thread's own stack. Only whether it is null matters.
                 key: object = (pc, call.arguments[:3], not call.arguments[3])
-                if key not in decoded:
-                    decoded[key] = self._decode(tid, call, sp, 0)
-                if (found := decoded[key]) and found.by_stack:
+                if self._catalogue.goes_by_stack:
                     key = key, self._stacks.representative(tid)
+                is_first = key not in decoded
+                if is_first:
+                    decoded[key] = self._decode(tid, call, sp, 0)
+                if (found := decoded[key]) and (found.by_stack or found.by_thread) and not is_first:
+                    key = key, tid if found.by_thread else self._stacks.representative(tid)
                     if key not in decoded:
                         decoded[key] = self._decode(tid, call, sp, 0)
                 if found := decoded[key]:

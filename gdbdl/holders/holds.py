@@ -10,6 +10,7 @@ from gdbdl.holders.claims import Claim, reconcile, settled, without_count
 from gdbdl.holders.inspector import Inspector
 from gdbdl.holders.query import Budget, Query
 from gdbdl.holders.search import Search
+from gdbdl.holders.uncounted import with_count
 from gdbdl.machine.results import Open
 from gdbdl.model import Certainty, Evidence, Hold, Lock, LockId, Stack
 from gdbdl.primitives.record import WORD
@@ -90,6 +91,8 @@ class Holds:
         wanted = self._ownerless()
         types = self._inspector.catalogue.to_follow(decoded.taken_by for decoded in wanted)
         search = self.search.but(Query(types, inside_libc=WORD in types and any(d.held_inside for d in wanted)))
+        for decoded in (decoded for decoded in wanted if decoded.uncounted):
+            self._count(decoded, search)
         given = {decoded.lock.id: self._from_ledger(decoded.lock) for decoded in wanted} if self.recorded else {}
         wanted = self._ownerless()
         open_ = [decoded for decoded in wanted if not settled(decoded.lock.holds, given.get(decoded.lock.id, []))]
@@ -102,6 +105,14 @@ class Holds:
             claims.update(search.among_stuck([self.awaited[key] for key in sorted(self.crowded)], given))
         for decoded in wanted:
             self._settle(decoded, claims[decoded.lock.id])
+
+    def _count(self, decoded: Decoded, search: Search) -> None:
+        waiters = {tid: found for tid, found in self.waits.items() if found.lock.id == decoded.lock.id}
+        lock = with_count(search, decoded, any(found.wait.mode == "write" for found in waiters.values()))
+        self.locks[lock.id], self.awaited[lock.id] = lock, decoded._replace(lock=lock)
+        for tid, found in waiters.items():
+            wait = found.wait._replace(behind_writer=found.wait.mode == lock.mode == "read")
+            self.waits[tid] = found._replace(lock=lock, wait=wait)
 
     def _cannot_hold(self, tid: int, decoded: Decoded) -> bool:
         """Whether a thread with no claim on a lock is sure not to have it."""
