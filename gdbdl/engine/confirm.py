@@ -48,6 +48,7 @@ class _Live:
     def watched(self, thread: Thread, grounds: _Grounds) -> Watched:
         snapshot, trace = self.snapshots[thread.pid], self._examinations[thread.pid].stacks.traces.get(thread.tid)
         slots = trace.slots[max(thread.handler - 1, 0) :] if trace else ()
+        slots = (*slots, *self._examinations[thread.pid].words.get(thread.tid, ()))
         addresses = [Bits(snapshot, slot, (1 << 8 * snapshot.arch.word) - 1) for slot in slots if slot]
         on_timer = thread.waits and thread.waits.timed and (thread.waits.retries or thread.tid not in grounds.in_crowds)
         may_wake = bool(on_timer or thread.handler)

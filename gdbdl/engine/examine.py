@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from gdbdl import patterns
 from gdbdl.engine.options import Options
+from gdbdl.engine.runtimes import find_python
 from gdbdl.engine.waits import Waits, view_of
 from gdbdl.holders.crowds import set_counts_aside
 from gdbdl.holders.holds import Holds
@@ -41,6 +42,7 @@ class Examination(NamedTuple):
     report: Report
     program: Program
     stacks: Stacks
+    words: Mapping[int, Sequence[int]] = {}  # by TID, beside its return addresses: what changes if it moves on
 
 
 def open_program(snapshot: Snapshot, options: Options, is_first: bool = True) -> Program:
@@ -62,6 +64,8 @@ def examine(program: Program, options: Options) -> Examination:
     budget = for_verdict()
     waits = Waits(view, inspector, budget)
     waits.decode_all()
+    if python := find_python(program, view):
+        python.take_waits(waits.by_thread)
     _uncover_hidden_waits(waits, unwound, snapshot)
     _doubt_frozen_handovers(waits.by_thread, view)
     _set_aside_passing_waits(waits.by_thread, snapshot)
@@ -91,7 +95,10 @@ def examine(program: Program, options: Options) -> Examination:
         built={m.path: os.fstat(m.descriptor).st_mtime for m in program.loaded.values() if m.descriptor is not None},
         roots=program.roots,
     )
-    return Examination(set_counts_aside(report, holds.crowded), program, inspector.stacks)
+    report = set_counts_aside(report, holds.crowded)
+    if python:
+        return Examination(python.join(report, inspector.stacks, wanted), program, inspector.stacks, python.words)
+    return Examination(report, program, inspector.stacks)
 
 
 def _ledger(program: Program, view: ProcessView, notes: list[str]) -> Recorded | None:

@@ -12,7 +12,7 @@ from gdbdl.engine.options import Options
 from gdbdl.engine.pipeline import LOOKS, Diagnosis, analyse, with_note
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Report
-from gdbdl.symbols.describe import describe
+from gdbdl.symbols.describe import describe, needs_symbols
 from gdbdl.symbols.gdb_process import Gdb, GdbOptions
 from gdbdl.symbols.remote import ObjectFiles, RemoteSymbols
 from gdbdl.target.core import CoreSnapshot
@@ -79,6 +79,8 @@ def explain(diagnosis: Diagnosis, gdb: Gdb, files: ObjectFiles | None = None) ->
     """The report with the source lines and names of these examinations' processes."""
     progress.stage("reading debug info")
     report, files = diagnosis.report, files or ObjectFiles(gdb)
+    if not needs_symbols(report):
+        return report
     gdb.wait_until_ready()
     for examination in diagnosis.examinations:
         program = examination.program
