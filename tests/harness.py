@@ -366,7 +366,7 @@ def marked_lines(source):
     """The line numbers marked for each (WAIT or HOLD, thread name)."""
     lines = defaultdict(set)
     for number, line in enumerate(Path(source).read_text().splitlines(), 1):
-        for marker, names in re.findall(r"// (WAIT|HOLD) ([^/]+)", line):
+        for marker, names in re.findall(r"(?://|#) (WAIT|HOLD) ([^/#]+)", line):
             for name in names.split():
                 lines[marker, name].add(number)
     return dict(lines)
