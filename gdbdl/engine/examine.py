@@ -23,6 +23,7 @@ from gdbdl.primitives import declared
 from gdbdl.primitives.catalogue import catalogue
 from gdbdl.primitives.glibc import mutex
 from gdbdl.primitives.view import Decoded, ProcessView
+from gdbdl.runtimes.recognise import is_pure_go, unseen_in
 from gdbdl.target.core import CoreSnapshot
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Snapshot
@@ -94,6 +95,7 @@ def examine(program: Program, options: Options) -> Examination:
         gaps=(*snapshot.gaps, *_gaps(program, holds.unclaimed, inspector)),
         built={m.path: os.fstat(m.descriptor).st_mtime for m in program.loaded.values() if m.descriptor is not None},
         roots=program.roots,
+        unseen=unseen_in(program),
     )
     report = set_counts_aside(report, holds.crowded)
     if python:
@@ -221,7 +223,7 @@ def _placed(lock: Lock, program: Program) -> Lock:
 
 def _gaps(program: Program, unclaimed: list[Lock], inspector: Inspector) -> list[str]:
     found = []
-    if not program.libc:
+    if not program.libc and not is_pure_go(program):
         found.append("The C library is unknown: it is neither glibc nor musl, so its locks cannot be read.")
     if unclaimed and not inspector.can_rehearse:
         found.append(

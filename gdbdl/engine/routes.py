@@ -10,6 +10,7 @@ from contextlib import suppress
 from gdbdl import progress
 from gdbdl.engine.options import Options
 from gdbdl.engine.pipeline import LOOKS, Diagnosis, analyse, with_note
+from gdbdl.engine.survey import survey
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Report
 from gdbdl.symbols.describe import describe, needs_symbols
@@ -78,7 +79,7 @@ def diagnose_core(path: str, options: Options, gdb: Gdb) -> Report:
 def explain(diagnosis: Diagnosis, gdb: Gdb, files: ObjectFiles | None = None) -> Report:
     """The report with the source lines and names of these examinations' processes."""
     progress.stage("reading debug info")
-    report, files = diagnosis.report, files or ObjectFiles(gdb)
+    report, files = survey(*diagnosis), files or ObjectFiles(gdb)
     if not needs_symbols(report):
         return report
     gdb.wait_until_ready()

@@ -28,7 +28,8 @@ def headline(report: Report) -> str:
     process = f"{printable(os.path.basename(report.process.program or 'the process'))} (pid {report.process.pid})"
     main = [finding for finding in report.findings if verdict_of(report, finding) == report.verdict]
     if report.verdict == "clear":
-        return f"No deadlock in {process}: no thread waits for a held lock"
+        unseen = ", but its runtime's own waits are not visible" if report.unseen else ""
+        return f"No deadlock found in {process}{unseen}"
     if report.verdict == "blocked" and not main:
         threads = plural(sum(thread.state == "blocked" for thread in report.threads.values()), "thread")
         return f"No deadlock in {process}: {threads} blocked, behind a holder that can still move"
