@@ -45,10 +45,16 @@ def _expand(site: Site) -> Stack:
     symtab, line = place.symtab, place.line
     block = gdb.block_for_pc(site.pc) if symtab else None
     found: list[Site] = []
+    callee = None
     while block and len(found) < _MAX_INLINED:
         if function := block.function:
             file = _path(symtab) if symtab else None
-            found.append(site._replace(function=plain(function.print_name), file=file, line=(file and line) or None))
+            # GCC splits a function, and may inline the rest back into the head, as if called where it is declared.
+            is_head = function.name == callee and line in _declared_at(function)
+            name, callee = plain(function.print_name), function.name
+            found.append(
+                site._replace(function=name, file=file, line=(file and line) or None, own=site.own and not is_head)
+            )
             # The symbol of an inlined function has the place of the call.
             symtab, line = function.symtab, function.line
         block = block.superblock
@@ -59,6 +65,11 @@ def _expand(site: Site) -> Stack:
     return (
         site._replace(function=plain(symbol[0]) if symbol else site.function, file=file, line=line if file else None),
     )
+
+
+def _declared_at(function: gdb.Symbol) -> set[int]:
+    copies = (function, gdb.lookup_global_symbol(function.name), gdb.lookup_static_symbol(function.name))
+    return {0, *(copy.line for copy in copies if copy)}
 
 
 def _path(symtab: gdb.Symtab) -> str | None:

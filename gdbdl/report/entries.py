@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from itertools import groupby
 
 from gdbdl.graph.mlag import Mlag
+from gdbdl.holders.frames import holding_frame
 from gdbdl.model import Hold, Lock, LockId, Report, Site, Stack, Thread, own_frames
 from gdbdl.report.source import Sources, printable
 from gdbdl.report.style import Style
 from gdbdl.report.words import Names, evidence_of, function_of, line_of, motion_of, place_of, plural
 
-_CALLERS = 4
+_CALLERS, _FAR_CALLERS = 4, 3
 _HOLDS_LISTED = 12
 INDENT = " " * 11
 
@@ -28,22 +30,36 @@ def quote(site: Site, sources: Sources, style: Style) -> list[str]:
     return [] if text is None else [f"{INDENT}{style.faint(f'{site.line:>4} |')} {text}"]
 
 
-def callers(stack: Stack, style: Style, limit: int = _CALLERS) -> list[str]:
-    """What lies outside the innermost frame of the user's."""
-    first = next((index for index, site in enumerate(stack) if site.own), len(stack))
+def callers(stack: Stack, style: Style, limit: int = _CALLERS, holding: Collection[int | None] = ()) -> list[str]:
+    """What lies outside the innermost frame of the user's: the nearest callers, and any further out that matter.
+
+    Those are the `holding` frames, signal handlers, and the calls that lead into another object file.
+    """
+    frames = [index for index, site in enumerate(stack) if site.own or site.signal]
+    while frames and not stack[frames[0]].own:
+        del frames[0]
+    entries = [outer for inner, outer in zip(frames, frames[1:]) if stack[outer].module != stack[inner].module]
+    signals = [index for index in frames if stack[index].signal]
+    kept = {*frames[: limit + 1], *holding, *entries[:_FAR_CALLERS], *signals[:_FAR_CALLERS]}
     lines = []
-    for index, site in enumerate(stack[first + 1 :], first + 1):
-        if site.signal:
-            inner = [s.function for s in _until_own(stack[index + 1 :]) if s.function]
-            inside = f" in {printable(inner[-1])}()" if inner else ""
-            lines.append(f"{INDENT}in the handler for {site.signal}, which interrupted it{inside}")
-        elif site.own:
-            lines.append(f"{INDENT}{style.faint('called from')} {place_of(site)}")
-    more = len(lines) - limit
-    would_hide_signal = more < 12 and any("in the handler for" in line for line in lines[limit:])
-    return (
-        lines if more <= 1 or would_hide_signal else [*lines[:limit], INDENT + style.faint(f"and {more} more frames")]
-    )
+    for is_kept, group in groupby(frames[1:], kept.__contains__):
+        run = list(group)
+        if is_kept or len(run) == 1:
+            lines += [_caller(stack, index, style) for index in run]
+        else:
+            lines.append(
+                INDENT + style.faint(f"{'and' if run[-1] == frames[-1] else 'by way of'} {len(run)} more frames")
+            )
+    return lines
+
+
+def _caller(stack: Stack, index: int, style: Style) -> str:
+    site = stack[index]
+    if not site.signal:
+        return f"{INDENT}{style.faint('called from')} {place_of(site)}"
+    inner = [each.function for each in _until_own(stack[index + 1 :]) if each.function]
+    inside = f" in {printable(inner[-1])}()" if inner else ""
+    return f"{INDENT}in the handler for {site.signal}, which interrupted it{inside}"
 
 
 def _until_own(stack: Stack) -> Stack:
@@ -78,13 +94,15 @@ class Entries:
             )
         return lines
 
-    def _located(self, head: str, lead: str, stack: Stack) -> list[str]:
+    def _located(self, head: str, lead: str, stack: Stack, holds: Sequence[Hold] = ()) -> list[str]:
         own = own_frames(stack)
         if not own:
             return [head]
         self.quoted.add(own[0])
         where = f"{function_of(own[0])} at {self.style.place(line_of(own[0]))}" if line_of(own[0]) else place_of(own[0])
-        return [f"{head}{lead}{where}", *quote(own[0], self.sources, self.style), *callers(stack, self.style)]
+        holding = [holding_frame(hold.stack, stack) for hold in holds[:_HOLDS_LISTED]] if len(own) > _CALLERS else ()
+        outer = callers(stack, self.style, holding=holding)
+        return [f"{head}{lead}{where}", *quote(own[0], self.sources, self.style), *outer]
 
     def _lock(self, key: LockId, mode: str) -> str:
         lock = self.report.locks[key]
@@ -121,7 +139,7 @@ class Entries:
         wait = thread.waits
         assert wait
         lock = self.report.locks[wait.lock]
-        lines = self._located(_aligned(self.wait_phrase(thread)), ", in ", thread.wait_stack)
+        lines = self._located(_aligned(self.wait_phrase(thread)), ", in ", thread.wait_stack, thread.holds)
         library = [site.function or "" for site in _until_own(thread.wait_stack)]
         remarks = [text for name, text in lock.traits.remarks.items() if any(re.search(name, each) for each in library)]
         lines += [INDENT + printable(remark) for remark in (*remarks, wait.remark) if remark]
@@ -155,7 +173,7 @@ class Entries:
     def _activity(self, thread: Thread) -> list[str]:
         doing = _aligned(self.activity_phrase(thread))
         if not thread.handler:
-            return self._located(doing, ", in ", thread.stack)
+            return self._located(doing, ", in ", thread.stack, thread.holds)
         handler = thread.stack[: thread.handler]
         signal = next((site.signal for site in reversed(handler) if site.signal), "a signal")
         return self._located(f"{doing}, in a handler for {signal} on top of that wait", ", in ", handler[:-1])

@@ -13,12 +13,15 @@ _SYSTEM_SOURCE = re.compile(
     r"^/usr/(local/)?include/|/include/c\+\+/|^/usr/lib(64)?/(gcc|llvm|clang)|^/rustc/|/library/(std|core|alloc)/"
     # Rust's crates, wherever Cargo keeps them, and the locks of libraries that a project has copied in.
     r"|/\.?cargo/(registry|git/checkouts)/|^/rust/deps/|/vendor/[^/]+/src/.*\.rs$"
+    r"|/go[-\d.]*/src/(runtime|sync|syscall|internal|os)/"
     r"|/absl/synchronization/|/boost/thread/|/oneapi/tbb/|/QtCore/|/corelib/thread/"
 )
 _SYSTEM_FUNCTION = re.compile(
-    r"(\w+ )?<?(std|core|alloc|__gnu_cxx|absl|boost|tbb|parking_lot(_core)?|lock_api)::|__gthread_|__glibcxx_|_start$"
+    r"(\w+ )?<?(std|core|alloc|__gnu_cxx|absl|boost|tbb|parking_lot\w*|lock_api|tokio|crossbeam\w*|rayon\w*)::"
+    r"|__gthread_|__glibcxx_|_start$"
 )
 _SYSTEM_OBJECT = ("/lib/", "/lib64/", "/usr/lib/", "/usr/lib64/")
+_ON_STACK = "stack of thread "  # how a lock's region begins
 _MAX_NAMED = 256  # locks. Those that matter come first.
 _THREADS_SEARCHED = 3  # for each lock, for a variable that leads to it
 
@@ -104,7 +107,15 @@ def needs_symbols(report: Report) -> bool:
 
 
 def with_lines(stack: Stack, expanded: Mapping[Site, Stack]) -> Stack:
-    sites = [site._replace(own=False) if _is_system(site) else site for each in stack for site in expanded[each]]
+    """What is not the user's, or would only repeat a frame, stays in the stack but is not `own`."""
+    sites: list[Site] = []
+    for callee, each in zip((None, *stack), stack):
+        first, *rest = expanded[each]
+        # GCC inlines the head of a function, and has that call the rest as `function.part.0`.
+        is_head = callee and ".part." in (callee.function or "") and first.function == sites[-1].function
+        sites += [first._replace(own=False) if is_head else first, *rest]
+    system = {site for site in set(sites) if site.own and _is_system(site)}
+    sites = [site._replace(own=False) if site in system else site for site in sites]
     # Beside the user's source lines, code without any is a library's, if it is the system's or is linked in.
     with_source = {site.module for site in sites if site.own and site.line}
     if not with_source:
@@ -138,6 +149,8 @@ def _wanted_names(report: Report) -> dict[int, list[int]]:
         for hold in thread.holds:
             users.setdefault(hold.lock, []).insert(1, thread.tid)
     for lock in report.locks.values():
+        if (region := lock.region or "").startswith(_ON_STACK) and lock.id in users:
+            users[lock.id].insert(2, int(region.removeprefix(_ON_STACK)))  # where it is a variable
         if lock.mutex:
             users.setdefault(lock.mutex, users.get(lock.id, []))
 
