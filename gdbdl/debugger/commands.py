@@ -34,6 +34,7 @@ def _diagnose(options: argparse.Namespace, everything: bool = False, wanted: int
         everything=everything or options.all,
         ledger=not options.no_ledger,
         all_names=options.json,
+        locks=options.locks,
     )
     with progress.shown():
         report = diagnose(settings)
