@@ -14,7 +14,7 @@ import gdb
 from gdbdl.dependencies import own_copies
 from gdbdl.errors import GdbdlError, explain_bug
 
-_PATH_OPTIONS = ("-o", "--output", "--graph", "--source-dir")
+_PATH_OPTIONS = ("-o", "--output", "--graph", "--source-dir", "--locks")
 
 
 class Console:

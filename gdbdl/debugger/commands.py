@@ -108,7 +108,7 @@ def _reporting(name: str, summary: str) -> Parser:
 
 def _plain(name: str, summary: str, examples: str | None = None) -> Parser:
     parser = Parser(name, summary, examples)
-    parser.set_defaults(all=False, no_ledger=False, json=False)
+    parser.set_defaults(all=False, no_ledger=False, json=False, locks=None)
     return parser
 
 
