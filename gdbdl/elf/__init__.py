@@ -160,6 +160,12 @@ class SymbolTable:
                 return symbol
         return None
 
+    def mentions(self, name: str) -> bool:
+        """Whether any entry has this name, defined here or not."""
+        offsets = set(_occurrences(self._strings, name.encode() + b"\0"))
+        whole = memoryview(self._entries)[: len(self._entries) - len(self._entries) % self._size]
+        return bool(offsets) and not offsets.isdisjoint(whole.cast("I")[:: self._size // 4])  # st_name comes first
+
     def function_around(self, address: int) -> int | None:
         """The start of the function that covers an address. For code with no unwind table, which says it sooner."""
         if self._functions is None:

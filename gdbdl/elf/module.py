@@ -14,10 +14,12 @@ from gdbdl import elf
 from gdbdl.elf.cfi import FrameTable
 from gdbdl.elf.debug_files import DebugFile, find_debug_file
 from gdbdl.elf.file import MAX_SEGMENTS, ElfFile, gnu_note
-from gdbdl.memory import PAGE, Memory
+from gdbdl.memory import MAX_READ, PAGE, Memory
 
 # The C library and what stands in for parts of it. Its functions are known by name, and are never followed.
-_LIBC = re.compile(r"(lib(c|pthread|dl|rt|m)(-[\d.]+)?\.so.*|ld(64)?[-.].*so.*|libc\.musl.*|\[vdso\]|libgdbdl.*\.so)")
+_LIBC = re.compile(
+    r"(lib(c|pthread|dl|rt|m|anl)(-[\d.]+)?\.so.*|ld(64)?[-.].*so.*|libc\.musl.*|\[vdso\]|libgdbdl.*\.so)"
+)
 _LANGUAGE_RUNTIME = re.compile(r"lib(stdc\+\+|c\+\+|c\+\+abi|gcc_s|std-[0-9a-f]+|[at]san)\.so.*")
 _DT_PLTRELSZ, _DT_STRTAB, _DT_SYMTAB, _DT_RELA, _DT_RELASZ, _DT_STRSZ, _DT_JMPREL = 2, 5, 6, 7, 8, 10, 23
 _DT_RELACOUNT = 0x6FFFFFF9
@@ -131,6 +133,17 @@ class Module:
         paths = (self.read(self.bias + s.address, min(s.size, PAGE)) for s in self.segments if s.type == elf.PT_INTERP)
         return elf.string_at(next(paths, b""), 0)
 
+    @cached_property
+    def has_names(self) -> bool:
+        """Whether it has more symbols than the dynamic ones."""
+        return any(file.symbols for file in self._files())
+
+    def code(self, limit: int = MAX_READ) -> Iterator[tuple[int, bytes]]:
+        """The address and the first `limit` bytes of each executable segment."""
+        for load in self._loads:
+            if load.flags & elf.PF_X:
+                yield self.bias + load.address, self.read(self.bias + load.address, min(load.file_size, limit))
+
     def is_code(self, address: int) -> bool:
         load = self._load_at(address)
         return bool(load and load.flags & elf.PF_X)
@@ -171,6 +184,10 @@ class Module:
         if not self._file or not self._debug_dirs or ".debug_info" in self.sections:
             return DebugFile()
         return find_debug_file(self._file, self.path, self._debug_dirs)
+
+    @property
+    def debug_descriptor(self) -> int | None:
+        return self.debug.file.descriptor if self.debug.file else None
 
     def _files(self) -> Iterator[ElfFile]:
         """Its own file, and then those that may have what was stripped from it."""
@@ -218,7 +235,12 @@ class Module:
 
     def names_at(self, address: int) -> list[str]:
         found = (table.at(address - self.bias) for table in self._symbol_tables())
-        return [symbol.name for symbol in next(filter(None, found), [])]
+        names = [symbol.name for symbol in next(filter(None, found), [])]
+        if not names and self.is_static and not self.has_names:
+            from gdbdl.elf.signatures import recognise
+
+            return list(filter(None, [recognise(address, self.read)]))
+        return names
 
     def function_around(self, address: int) -> int | None:
         starts = (table.function_around(address - self.bias) for table in self._symbol_tables())
@@ -246,7 +268,8 @@ class Module:
         return self._dynamic_symbols.name(number) if number else None
 
     def imports(self, name: str) -> bool:
-        return name.encode() + b"\0" in self.read(self._dynamic_address(_DT_STRTAB), self._dynamic.get(_DT_STRSZ, 0))
+        """Whether its dynamic symbols include this name. The linker may keep that as the tail of a longer one."""
+        return self._dynamic_symbols.mentions(name)
 
     def slots_holding(self, address: int) -> list[int]:
         return [slot for slot in self._import_slots if self._memory.pointer(slot) == address]

@@ -7,7 +7,7 @@ from gdbdl.model import Lock, Traits
 from gdbdl.primitives.ownership import owned_by
 from gdbdl.primitives.record import WORD, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, Watch, new_lock, waiting
-from gdbdl.target.futex import LOCK_PI, LOCK_PI2, Futex
+from gdbdl.target.futex import LOCK_PI, LOCK_PI2, TID_MASK, Futex
 
 _FUTURE_WAITED_FOR = 0x80000000  # libstdc++: bits/atomic_futex.h
 
@@ -24,7 +24,7 @@ def event(futex: Futex, view: ProcessView) -> Lock:
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     futex = call.futex
-    if not futex or call.inside("poll", "sleep"):  # these continue as restart_syscall too
+    if not futex:
         return None
     plain, word = event(futex, view), view.memory.integer(futex.address, 4)
     if word is None:
@@ -38,7 +38,7 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
         return waiting(plain._replace(traits=_FUTURE, state="", details={"ready": word != futex.value}), call)
     lock = plain._replace(category="lock", noun="futex lock", holds=1)
     if futex.command in (LOCK_PI, LOCK_PI2):  # the kernel fixes the meaning of the word
-        return waiting(owned_by(view, lock, word & 0x3FFFFFFF) if word else lock._replace(busy=True), call)
+        return waiting(owned_by(view, lock, word & TID_MASK) if word else lock._replace(busy=True), call)
     if futex.value and word:
         return waiting(lock, call, taken_by=WORD, watch=Watch(0xFFFFFFFF), otherwise=plain)
     return waiting(plain, call)

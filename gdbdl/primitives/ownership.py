@@ -5,7 +5,11 @@ from __future__ import annotations
 from gdbdl import patterns
 from gdbdl.model import Keeper, Lock
 from gdbdl.primitives.view import MAX_TID, ProcessView
-from gdbdl.target.procfs import PARENT, PROCESS_OF
+from gdbdl.target.procfs import FORKED, PARENT, PROCESS_OF
+
+_NEARBY_IDS = 1 << 15  # the traditional pid_max
+_PTHREAD_ALIGNMENT = 16
+_SELF = 2  # the word of x86's tcbhead_t that points at the struct pthread itself
 
 
 def changed_under_sleeper(view: ProcessView, lock: Lock, word: int) -> Lock:
@@ -43,8 +47,7 @@ def owned_by(view: ProcessView, lock: Lock, recorded: int) -> Lock:
             return lock._replace(doubt=doubt, keepers=keepers, details={**lock.details, "process": process})
         if not (same_namespace and view.sees_host):
             return lock._replace(doubt=f"its owner, thread {recorded}, is in another process or has exited")
-    elif recorded == view.ask(PARENT, view.pid) or process or 0 < view.pid - recorded < MAX_TID // 128:
-        # A thread is younger than its process, so an older TID came with the memory.
+    elif _came_with_fork(view, recorded, process):
         return lock._replace(
             lost=f"its owner, thread {recorded}, stayed behind in the parent when this process was forked",
             pattern=patterns.FORK,
@@ -56,12 +59,28 @@ def owned_by(view: ProcessView, lock: Lock, recorded: int) -> Lock:
     )
 
 
+def _came_with_fork(view: ProcessView, recorded: int, process: int | None) -> bool:
+    """`process` is the one that has a thread with this id now."""
+    if view.ask(FORKED) is False:
+        return False
+    parent = view.ask(PARENT, view.pid)
+    if parent and parent in (recorded, process):
+        return True
+    # A thread is younger than its process, so a lower id came with the memory: until the ids wrap round.
+    return not ids_have_wrapped(view) and (bool(process) or 0 < view.pid - recorded < _NEARBY_IDS)
+
+
+def ids_have_wrapped(view: ProcessView) -> bool:
+    """Whether the kernel is seen to have started again from the lowest id while this process ran."""
+    return min(view.threads, default=view.pid) < view.pid
+
+
 def pthread_tid(view: ProcessView, pointer: int) -> int | None:
     """The TID in the struct pthread that a pthread_t points at: 0 or less once it has exited. None if it is not one."""
     arch, memory = view.arch, view.memory
-    if not pointer or pointer % 16:
+    if not pointer or pointer % _PTHREAD_ALIGNMENT:
         return None
-    if arch.pthread_at_thread_pointer and memory.pointer(pointer + 2 * arch.word) != pointer:
+    if arch.pthread_at_thread_pointer and memory.pointer(pointer + _SELF * arch.word) != pointer:
         return None
     field = memory.unpack("<i", pointer + arch.pthread_tid)
     if not field or not (arch.pthread_at_thread_pointer or field[0] in view.threads):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from gdbdl.elf.module import Module
 from gdbdl.model import Traits, Wait
 from gdbdl.primitives.record import ACQUIRE, RELEASE, RUNNING, TRY, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock
@@ -9,6 +10,16 @@ from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock
 FUNCTION = "pthread_spin_lock"
 
 TRAITS = Traits("spinlock", "spinlock", cure="Never block or take another lock while holding a spinlock.")
+
+
+def is_used_by(module: Module) -> bool:
+    if not module.is_static:
+        return not module.is_runtime and module.imports(FUNCTION)
+    if module.has_names:
+        return module.symbol(FUNCTION) is not None
+    from gdbdl.elf.signatures import has_spin_loop
+
+    return any(has_spin_loop(text) for _, text in module.code())
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:

@@ -36,6 +36,11 @@ PRPSINFO_PID = {8: 24, 4: 12}
 
 MAX_NOTES = 512 << 20  # with AMX state the kernel writes 12 KB for each thread
 _LOST = "Memory that the diagnosis needs lies beyond the end of the core."
+_ZEROS = (
+    "The core has zeros in place of thread stacks, as GDB's gcore leaves for those of glibc 2.42 and later. "
+    "Use `gdbdl capture`, or a core from the kernel."
+)
+_ZEROS_COMPARED = 1 << 20  # bytes above sp. No frame is as large and as empty.
 
 
 class CoreSnapshot(Snapshot):
@@ -48,6 +53,7 @@ class CoreSnapshot(Snapshot):
             size, file = os.fstat(source).st_size, file_memory(source)
         self._file, self._name = file, name
         self._neighbours: list[bytes] = []
+        self._unsaved: dict[int, bool] = {}  # by the address of a segment
         start = file.read_some(0, 64)
         header = elf.parse_header(start)
         if not start.startswith(elf.MAGIC) or len(start) < 64 or (header and header.type != elf.ET_CORE):
@@ -66,9 +72,12 @@ class CoreSnapshot(Snapshot):
             raise GdbdlError(f"{name} lists no threads: it is cut short or damaged", "Take another core.")
         info = notes.get(NT_PRPSINFO, b"")[PRPSINFO_PID[arch.word] :]
         pid = int.from_bytes(info[:4], "little") or min(self._statuses)
-        regions = _regions(self._loads, _mapped_files(notes.get(NT_FILE, b""), arch.word))
+        files = _mapped_files(notes.get(NT_FILE, b""), arch.word)
+        regions = _regions(self._loads, files)
         super().__init__(arch, pid, Memory(self._fetch, arch.word), regions)
         self.auxv = notes.get(NT_AUXV, b"")
+        if not files and NT_CAPTURE not in notes:
+            self._ask_the_loader()
         flags = notes.get(NT_PRPSINFO, b"")[arch.word : 2 * arch.word]
         self.stored_answers = {
             f"{PARENT.name} {pid}": int.from_bytes(info[4:8], "little"),
@@ -88,6 +97,19 @@ class CoreSnapshot(Snapshot):
             self.gaps.append("The core's notes are cut short or damaged, so threads may be missing.")
         if any(s.file_size and s.offset + s.file_size > size for s in self._loads):
             self.notes.append("The core is truncated. Raise `ulimit -c`, or systemd-coredump's size limits.")
+
+    def _ask_the_loader(self) -> None:
+        """For a core that lists no files. Any other mapping may then be a file's, and shared with another process."""
+        from gdbdl.target.link_map import mapped_objects
+
+        objects = sorted(mapped_objects(self))
+        starts = [region.start for region in objects]
+
+        def is_other(region: Region) -> bool:
+            index = bisect_right(starts, region.start) - 1
+            return index < 0 or objects[index].end <= region.start
+
+        self.set_regions([*objects, *(region._replace(permissions="") for region in self.regions if is_other(region))])
 
     def _read_notes(self, arch: Arch, segments: list[elf.Segment], name: str) -> tuple[dict[int, bytes], bool]:
         """The process-wide notes by type, and whether all were there to the last byte."""
@@ -173,7 +195,21 @@ class CoreSnapshot(Snapshot):
         data = self._file.fetch(segment.offset + inside, size)
         if len(data or b"") < size and _LOST not in self.gaps:
             self.gaps.append(_LOST)
-        return data
+        return None if data and data.count(0) == len(data) and self._was_not_saved(segment) else data
+
+    def _was_not_saved(self, segment: elf.Segment) -> bool:
+        """Whether a segment has only zeros in place of a thread's stack: see `core_repair`."""
+        if not self.tasks or self.saved_registers is not None:
+            return False
+        if segment.address not in self._unsaved:
+            task = self.task_with_stack_in(segment.address, segment.address + segment.file_size)
+            inside = task.sp - segment.address if task else 0
+            size = min(segment.file_size - inside, _ZEROS_COMPARED)
+            stack = self._file.fetch(segment.offset + inside, size) if task else None
+            self._unsaved[segment.address] = bool(stack and stack.count(0) == size)
+            if self._unsaved[segment.address] and _ZEROS not in self.gaps:
+                self.gaps.append(_ZEROS)
+        return self._unsaved[segment.address]
 
 
 def _register_unpacker(arch: Arch) -> Callable[[bytes, int], tuple[int, ...]]:

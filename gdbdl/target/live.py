@@ -85,6 +85,7 @@ class LiveSnapshot(Snapshot):
         self.interrupted: dict[int, Registers] = {}
         self._replaced: dict[int, bytes] = {}  # pages as they were before a stop had them read again
         self._patience = _COMING_BACK
+        self._spared: dict[int, str] = {}  # threads that mattered and were not stopped, with their calls
         with suppress(OSError):
             self.program = os.readlink(f"/proc/{self.via}/exe").removesuffix(DELETED)
         fields = procfs.status(pid, self.via)
@@ -95,7 +96,8 @@ class LiveSnapshot(Snapshot):
             self.notes.append(f"Process {self._tracer} is tracing this one, so no registers can be read: {_MISSING}.")
         if fields.get("State", "").startswith("T"):
             self.notes.append("The process is stopped by a signal, and stays so. SIGCONT resumes it.")
-        if fields.get("State", "").startswith(("T", "t")):
+        self.is_stopped = fields.get("State", "").startswith(("T", "t"))
+        if self.is_stopped:
             self._forget_ended_waits()
 
     def check_alive(self) -> None:
@@ -189,19 +191,30 @@ class LiveSnapshot(Snapshot):
         return self.interrupted.get(tid) or registers_from_task(self.arch, self.tasks[tid])
 
     def registers(self, tid: int, insist: bool = False) -> Registers:
-        if tid not in self.interrupted and tid not in self.untouchable and (insist or self._unharmed_by_stop(tid)):
-            self.interrupted[tid] = self._interrupt(tid) or {}
+        if tid not in self.interrupted and tid not in self.untouchable:
+            regardless = insist and self.may_interrupt
+            call = None if regardless else self._call_that_minds(tid)
+            if not call:
+                self.interrupted[tid] = self._interrupt(tid, regardless) or {}
+            elif insist:
+                self._note_spared(tid, call)
         return self.known_registers(tid)
 
-    def _unharmed_by_stop(self, tid: int) -> bool:
+    def _call_that_minds(self, tid: int) -> str | None:
+        """The call that a stop would make fail. One that a thread has just left, it may be about to make again."""
         now = self._now(tid)
-        if now is None or now.syscall is None:
-            return now is not None
-        if now.syscall.name == "read":
-            return str(self.ask(procfs.DESCRIPTOR, now.syscall.arguments[0])).startswith("pipe:")
-        return now.syscall.name in _RESTARTED
+        call = (now.syscall if now else None) or self.tasks[tid].syscall
+        if not call or call.name in _RESTARTED:
+            return None
+        is_pipe = call.name == "read" and str(self.ask(procfs.DESCRIPTOR, call.arguments[0])).startswith("pipe:")
+        return None if is_pipe else call.name
 
-    def _interrupt(self, tid: int) -> Registers | None:
+    def _note_spared(self, tid: int, call: str) -> None:
+        earlier = _spared_note(self._spared)
+        self._spared[tid] = call
+        self.notes[:] = [*(note for note in self.notes if note != earlier), _spared_note(self._spared)]
+
+    def _interrupt(self, tid: int, regardless: bool) -> Registers | None:
         from gdbdl.target import ptrace
 
         task = self.tasks[tid]
@@ -209,7 +222,9 @@ class LiveSnapshot(Snapshot):
             return None
         for _ in range(_STOPS):
             try:
-                registers = ptrace.peek(self.arch, tid, self._copy_stack)
+                registers = ptrace.peek(
+                    self.arch, tid, self._copy_stack, lambda: regardless or not self._call_that_minds(tid)
+                )
             except ptrace.Refused:
                 if self._state(tid) not in "ZX" and _REFUSED not in self.notes:
                     self.notes.append(_REFUSED)
@@ -220,7 +235,7 @@ class LiveSnapshot(Snapshot):
             self._await_sleep(tid)
             if not self.sleeps_as(task) and not (self.takes_signals(task) and registers[self.arch.sp] <= task.sp):
                 break
-            if not self._unharmed_by_stop(tid):
+            if not regardless and self._call_that_minds(tid):
                 break
         self.forget_wait(tid)
         return registers
@@ -247,7 +262,8 @@ class LiveSnapshot(Snapshot):
 
         arch, then, now = self.arch, self.interrupted.get(tid), None
         with suppress(ptrace.Refused):
-            now = ptrace.peek(arch, tid, lambda _: None) if then and arch.arguments else None
+            if then and arch.arguments:
+                now = ptrace.peek(arch, tid, lambda _: None, lambda: not self._call_that_minds(tid))
         if not now or not then:
             return False
         same = all(now[name] == then[name] for name in (arch.sp, arch.arguments[0], *arch.callee_saved))
@@ -289,6 +305,15 @@ class LiveSnapshot(Snapshot):
     def files_for(self, region: Region) -> Iterator[str]:
         yield from procfs.files_for(self.via, region, region.path.removesuffix(DELETED) == self.program)
         yield from super().files_for(region)
+
+
+def _spared_note(calls: Mapping[int, str]) -> str:
+    names = " or ".join(sorted({name if " " in name else f"{name}()" for name in calls.values()}))
+    who = f"{len(calls)} threads were" if len(calls) > 1 else f"Thread {min(calls, default=0)} was"
+    return (
+        f"{who} not stopped, since that would make {names} fail with EINTR or return early. "
+        "With --interrupt, the registers would show which awaited locks are held there, and where they were taken."
+    )
 
 
 def _read(descriptor: int, address: int, size: int) -> bytes | None:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from gdbdl.arch import Arch
 from gdbdl.memory import Memory
 from gdbdl.model import LockId
+from gdbdl.target.futex import WAIT, WAIT_BITSET, parse_futex
 from gdbdl.target.question import Question, T
 
 Registers = Mapping[str, int]
@@ -19,8 +21,11 @@ PF_FORKNOEXEC = 0x40  # in the flags of a main thread: the process was made by f
 DELETED = " (deleted)"
 _RESTART_CODES = (-512, -513, -514, -516)  # ERESTARTSYS and its kin: the call was asleep, and will go on
 _EINTR, _ETIMEDOUT = -4, -110
-_MAX_PTHREAD = 2560
-_ROBUST_OFFSET = (-32).to_bytes(8, "little", signed=True)
+# glibc's struct pthread (nptl/descr.h)
+MAX_PTHREAD = 2560  # bytes
+_FUTEX_OFFSET = (-32).to_bytes(8, "little", signed=True)  # robust_head.futex_offset: from a mutex's link to its word
+_TID_BEFORE_FUTEX_OFFSET = 24
+_PID_MAX_LIMIT = 1 << 22
 
 
 class Region(NamedTuple):
@@ -66,7 +71,8 @@ class Snapshot:
         self.gaps: list[str] = []  # what is missing that could hide a deadlock
         self.all_threads_seen = True
         self.untouchable: set[int] = set()  # threads that a stop would wake from their hang
-        self._stack_pointers: list[tuple[int, int]] | None = None
+        self.may_interrupt = False  # the user allows a stop that makes a system call fail
+        self.is_stopped = True  # none of its threads can run: a core, or a process that GDB or a signal has stopped
         self.roots: list[str] = []  # where its file names start from, if not here
         self.via: int | None = None  # a thread through whose entry in /proc the kernel can be asked
         self.was_live = False  # it moved while it was read, here or for a capture
@@ -89,7 +95,10 @@ class Snapshot:
         raise NotImplementedError
 
     def registers(self, tid: int, insist: bool = False) -> Registers:
-        """All of them, unless that means breaking into a system call that minds, and `insist` is not set."""
+        """All of them, unless a stop would make the thread's system call fail.
+
+        With `insist` they matter to the diagnosis: the thread is then stopped if `may_interrupt`, and else noted.
+        """
         return self.known_registers(tid)
 
     def names(self, tids: Iterable[int]) -> dict[int, str]:
@@ -111,12 +120,19 @@ class Snapshot:
     def forget_wait(self, tid: int) -> None:
         self.tasks[tid] = self.tasks[tid]._replace(syscall=None)
 
+    @cached_property
+    def _by_stack_pointer(self) -> list[tuple[int, int]]:
+        return sorted((task.sp, tid) for tid, task in self.tasks.items())
+
+    def task_with_stack_in(self, start: int, end: int) -> Task | None:
+        """The thread whose stack pointer is the highest in this range."""
+        index = bisect_right(self._by_stack_pointer, (end, 0)) - 1
+        is_found = index >= 0 and self._by_stack_pointer[index][0] >= start
+        return self.tasks[self._by_stack_pointer[index][1]] if is_found else None
+
     def stack_owner(self, region: Region) -> int | None:
-        if self._stack_pointers is None:
-            self._stack_pointers = sorted((task.sp, tid) for tid, task in self.tasks.items())
-        index = bisect_right(self._stack_pointers, (region.start, 0))
-        found = index < len(self._stack_pointers) and self._stack_pointers[index][0] < region.end
-        return self._stack_pointers[index][1] if found else None
+        task = self.task_with_stack_in(region.start, region.end)
+        return task.tid if task else None
 
     def files_for(self, region: Region) -> Iterator[str]:
         """Paths at which the file behind a region may be found, best first."""
@@ -150,16 +166,14 @@ class Snapshot:
 
         if all(recorded(tid) not in (tid, None, 0) for tid in list(self.tasks)[:4]):
             inner = {tid: recorded(tid) or tid for tid in self.tasks}
-            if len(set(inner.values())) == len(inner) and max(inner.values()) <= 1 << 22:
+            if len(set(inner.values())) == len(inner) and max(inner.values()) <= _PID_MAX_LIMIT:
                 self.inner_tids = inner
 
     def _tid_below(self, pointer: int) -> int | None:
-        """struct pthread ends at the thread pointer, and its size varies. Its robust list head, 16 bytes after `tid`,
-        stands out: it has the offset from a mutex's link back to its word.
-        """
-        below = self.memory.read(pointer - _MAX_PTHREAD, _MAX_PTHREAD) or b""
-        at = below.rfind(_ROBUST_OFFSET)
-        return int.from_bytes(below[at - 24 : at - 20], "little") if at >= 24 else None
+        """struct pthread ends at the thread pointer, and its size varies. Its robust list's head stands out."""
+        below = self.memory.read(pointer - MAX_PTHREAD, MAX_PTHREAD) or b""
+        at = below.rfind(_FUTEX_OFFSET) - _TID_BEFORE_FUTEX_OFFSET
+        return int.from_bytes(below[at : at + 4], "little") if at >= 0 else None
 
     def _program_path(self) -> str | None:
         region = self.region_at(self.auxiliary(AT_PHDR) or 0)
@@ -218,6 +232,11 @@ def interrupted_syscall(arch: Arch, registers: Registers, code: Memory) -> Sysca
     result = registers.get(arch.result, 0)
     if code.read(pc, size) == arch.syscall_instruction:
         return Syscall(syscall_name(arch, registers.get(arch.syscall_number, result)), arguments)
-    if signed(result, arch.word) == _EINTR and code.read(pc - size, size) == arch.syscall_instruction:
-        return Syscall("restart_syscall", arguments)
-    return None
+    if signed(result, arch.word) != _EINTR or code.read(pc - size, size) != arch.syscall_instruction:
+        return None
+    # Only the arguments can tell. The word of a private futex may have changed since, as a mutex's does.
+    futex = parse_futex("futex", arguments)
+    if not futex or futex.command not in (WAIT, WAIT_BITSET):
+        return None
+    is_contended = futex.private and futex.value in (2, 3)
+    return Syscall("futex", arguments) if is_contended or code.integer(futex.address, 4) == futex.value else None

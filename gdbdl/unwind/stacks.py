@@ -9,6 +9,10 @@ from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Registers
 from gdbdl.unwind.unwinder import Backtrace, Frame, Unwinder
 
+_RED_ZONE = 128
+_ABOVE_FRAMES = 32 << 10  # bytes of a thread's own data, between its first frame and the end of its stack
+_MAX_NOTES = 3
+
 
 class Stacks:
     def __init__(self, program: Program, from_code: Callable[[Frame], Registers | None]) -> None:
@@ -69,6 +73,37 @@ class Stacks:
         delivery, *beneath = self.traces[tid].frames[index : index + 4]
         raised = any("raise" in self._program.libc_names(frame.inside) for frame in beneath)
         return signal_name(self._snapshot, tid, delivery, next(iter(beneath), None), raised)
+
+    def owner_of(self, address: int) -> int | None:
+        """The thread whose stack has this address. From glibc 2.42, neighbouring stacks are one mapping."""
+        snapshot = self._snapshot
+        region = snapshot.region_at(address)
+        task = region and snapshot.task_with_stack_in(region.start, min(address + _RED_ZONE + 1, region.end))
+        if not region or not task:
+            # It is beneath every stack pointer here: in a function that has returned, if there is just one stack.
+            task = region and snapshot.task_with_stack_in(region.start, region.end)
+            is_alone = region and task and not snapshot.task_with_stack_in(region.start, task.sp)
+            return task.tid if task and is_alone and task.sp - address < _ABOVE_FRAMES else None
+        trace = self.trace(task.tid)
+        top = trace.frames[-1].registers[self._program.arch.sp] if trace.complete else region.end
+        return task.tid if address < top + _ABOVE_FRAMES else None
+
+    def notes(self, tids: Iterable[int]) -> list[str]:
+        """A sentence for each place at which the stacks of these threads could be unwound no further."""
+        cut: dict[tuple[int, str], list[int]] = {}
+        for tid in tids:
+            trace = self.traces.get(tid) or self.traces.get(self._representatives.get(tid, 0))
+            if trace and trace.frames and not trace.complete:
+                cut.setdefault((trace.frames[-1].inside, trace.obstacle), []).append(tid)
+        found = []
+        for (pc, obstacle), members in list(cut.items())[:_MAX_NOTES]:
+            site = self._program.site(pc)
+            place = f"{site.module.rpartition('/')[2]}+{site.offset:#x}" if site.module else f"{pc:#x}"
+            others = f" and of {len(members) - 1} more" if members[1:] else ""
+            place = f"{site.function}() ({place})" if site.function and not site.function.startswith("_Z") else place
+            found.append(f"The stack of thread {members[0]}{others} cannot be unwound beyond {place}: {obstacle}.")
+        rest = sum(map(len, list(cut.values())[_MAX_NOTES:]))
+        return [*found, f"The stacks of {rest} other threads cannot be unwound to their ends."] if rest else found
 
     def library_functions(self, frames: Iterable[Frame]) -> frozenset[str]:
         """The names in the run of library frames that these begin with."""

@@ -20,7 +20,10 @@ MAX_DEPTH = 1024
 _MAX_PATTERNS = 32  # kept for each innermost pc
 _MAX_PATTERN_SPAN = 64 * 1024
 _ZEROS_SEEN = 1024  # bytes above sp. A real stack has a return address among them.
-_MUSL_STARTS = frozenset({"clone", "libc_start_main", "libc_start_main_stage2", "start_c"})
+# What musl's clone returns to: an exit system call (src/thread/x86_64/clone.s, src/thread/aarch64/clone.s).
+_MUSL_THREAD_EXITS = (b"\x89\xc7\x31\xc0\xb0\x3c\x0f\x05", b"\xa8\x0b\x80\xd2\x01\x00\x00\xd4")
+_FIRST_FRAME_WORDS, _ENTRY_CODE = 8, 64  # the most that musl's first frame has, and the bytes in its _start
+_AT_ENTRY = 9
 ADDRESS_BITS = (1 << 48) - 1  # aarch64 signs return addresses in the bits above
 # push rbp; mov rbp, rsp; more pushes; sub rsp, N. All unoptimised x86-64 code starts like this.
 _PROLOGUE = re.compile(
@@ -113,9 +116,17 @@ class Unwinder:
         return Backtrace(tuple(frames), False, tuple(slots), f"it has more than {MAX_DEPTH} frames")
 
     def _starts_thread(self, frame: Frame) -> bool:
-        """musl has no unwind tables to say where a stack ends."""
+        """musl has no unwind tables to say where a stack ends, and its first function has no return to follow."""
         program = self._program
-        return program.libc == "musl" and not _MUSL_STARTS.isdisjoint(program.libc_names(frame.inside))
+        if program.libc != "musl":
+            return False
+        entry = program.snapshot.auxiliary(_AT_ENTRY) or 0
+        for word in self._memory.pointers(frame.registers[self._arch.sp], _FIRST_FRAME_WORDS):
+            if self._is_code(word) and (
+                0 < word - entry <= _ENTRY_CODE or program.memory.read(word, 8) in _MUSL_THREAD_EXITS
+            ):
+                return True
+        return False
 
     def _obstacle(self, frame: Frame) -> str:
         module = self._program.module_at(frame.inside)

@@ -7,8 +7,10 @@ from gdbdl.primitives.ownership import pthread_tid
 from gdbdl.primitives.record import SLEEP, Primitive, each
 from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, new_lock, waiting
 from gdbdl.target.futex import LOCK_PI, LOCK_PI2
+from gdbdl.target.snapshot import MAX_PTHREAD
 
-_PTHREAD_SIZE, _PTHREAD_ALIGNMENT = 2560, 64
+_PTHREAD_ALIGNMENT, _BELOW_TLS_ALIGNMENT = 64, 16  # of struct pthread (nptl/descr.h), by where it lies
+_MAX_JOIN_STATE = 3
 
 TRAITS = Traits(
     "thread", "thread", "thread", cure="Join a thread only after releasing every lock that it may still need."
@@ -26,9 +28,9 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     tid = pthread_tid(view, futex.address - view.arch.pthread_tid)
     if tid != futex.value:
         top = futex.address & -_PTHREAD_ALIGNMENT
-        step = _PTHREAD_ALIGNMENT if view.arch.pthread_at_thread_pointer else 16
-        tids = (pthread_tid(view, base) for base in range(top, top - _PTHREAD_SIZE, -step))
-        tid = next((tid for tid in tids if tid is not None), None) if futex.value <= 3 else None
+        step = _PTHREAD_ALIGNMENT if view.arch.pthread_at_thread_pointer else _BELOW_TLS_ALIGNMENT
+        tids = (pthread_tid(view, base) for base in range(top, top - MAX_PTHREAD, -step))
+        tid = next((tid for tid in tids if tid is not None), None) if futex.value <= _MAX_JOIN_STATE else None
     return waiting(joined(view, futex.address, tid), call) if tid else None
 
 

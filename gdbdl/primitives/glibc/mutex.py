@@ -2,23 +2,36 @@
 
 from __future__ import annotations
 
+from itertools import takewhile
 from typing import NamedTuple
 
-from gdbdl.model import Lock, Traits, Wait
+from gdbdl.model import Lock, Traits
 from gdbdl.primitives.ownership import changed_under_sleeper, overwritten, owned_by
-from gdbdl.primitives.record import ACQUIRE, RELEASE, TIMED, TRY, Primitive, each
+from gdbdl.primitives.record import ACQUIRE, FUTEX_CALLS, RELEASE, TIMED, TRY, Primitive, each
+from gdbdl.primitives.refused import PAUSES, decode_refused
 from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, new_lock, unreadable, waiting
-from gdbdl.target.futex import LOCK_PI, LOCK_PI2, Futex
+from gdbdl.target.futex import LOCK_PI, LOCK_PI2, OWNER_DIED, TID_MASK, WAIT, WAITERS, Futex
 
+# __kind (sysdeps/nptl/pthreadP.h)
 _KINDS = ("normal", "recursive", "error-checking", "adaptive")
-_ROBUST, _INHERIT, _PROTECT, _SHARED, _ELISION = 0x10, 0x20, 0x40, 0x80, 0x100
-_KIND_BITS = 0x3F3
-_WAITERS, _OWNER_DIED, _TID = 1 << 31, 1 << 30, (1 << 30) - 1
+_TYPE, _RECURSIVE = 3, 1
+_ROBUST, _INHERIT, _PROTECT, _SHARED, _ELISION, _NO_ELISION = 0x10, 0x20, 0x40, 0x80, 0x100, 0x200
+_KIND_BITS = _TYPE | _ROBUST | _INHERIT | _PROTECT | _SHARED | _ELISION | _NO_ELISION
+_DESTROYED = -1
+# __lock and __owner (bits/struct_mutex.h)
+CONTENDED = 2  # in the word of any of glibc's plain locks, once a thread has slept on it
+_BELOW_CEILING = (1 << 19) - 1  # a priority ceiling is kept in the word, above PTHREAD_MUTEX_PRIO_CEILING_SHIFT
+_OWNER_OFFSET = 8
 _INCONSISTENT = 0x7FFFFFFF  # in __owner, while the thread that got EOWNERDEAD holds it
-_CEILING_SHIFT = 19
-_LOADER_LOCKS = ("the loader's lock (dl_load_lock)", "the loader's list lock (dl_load_write_lock)")
-_STACK_WORDS_SEARCHED = 96
-_REFUSED = "the kernel refused this lock, and glibc has put the thread to sleep for good"
+_MAX_DEPTH = 1 << 16
+_THRD_BUSY, _THRD_TIMEDOUT = 1, 4  # <threads.h>, in musl too
+_LOADER_LOCKS = (
+    "the loader's lock (dl_load_lock)",
+    "the loader's list lock (dl_load_write_lock)",
+    "the loader's TLS lock (dl_load_tls_lock)",
+)
+# Parts of the names of the functions that wait for a mutex. A condition wait ends by taking its own back.
+_LOCK_FUNCTIONS = ("mutex_", "mtx_", "lll_lock_wait", "lll_timedlock", "lll_clocklock", "cond_")
 
 TRAITS = Traits(
     "mutex",
@@ -30,6 +43,8 @@ TRAITS = Traits(
 
 
 class Fields(NamedTuple):
+    """struct __pthread_mutex_s, or whatever bytes are in its place."""
+
     word: int
     depth: int
     owner: int
@@ -40,15 +55,15 @@ class Fields(NamedTuple):
     def valid(self) -> bool:
         if self.kind & ~_KIND_BITS:
             return False
-        return bool(self.kind & (_ROBUST | _INHERIT)) or self.state <= 2
+        return bool(self.kind & (_ROBUST | _INHERIT)) or self.state <= CONTENDED
 
     @property
     def state(self) -> int:
-        return self.word & (1 << _CEILING_SHIFT) - 1 if self.kind & _PROTECT else self.word
+        return self.word & _BELOW_CEILING if self.kind & _PROTECT else self.word
 
     @property
     def holder(self) -> int:
-        return self.word & _TID if self.kind & (_ROBUST | _INHERIT) else self.owner
+        return self.word & TID_MASK if self.kind & (_ROBUST | _INHERIT) else self.owner
 
     @property
     def looks_held(self) -> bool:
@@ -63,18 +78,13 @@ def read(view: ProcessView, address: int) -> Fields | None:
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    if refused := decode_refused(view, call, TRAITS, lambda address: _held_with_inheritance(view, address)):
+        return refused
     futex = call.futex
-    assert futex
-    if refused := _refused_by_kernel(view, call, futex):
-        remark = None if refused.doubt else _REFUSED
-        return Decoded(refused, Wait(refused.id, timed=futex.timed, remark=remark), TRAITS.name)
-    inherits = futex.command in (LOCK_PI, LOCK_PI2)
-    if not (inherits or futex.value & _WAITERS or futex.value & (1 << _CEILING_SHIFT) - 1 == 2):
+    if not futex or not _is_how_a_mutex_sleeps(futex):
         return None
     fields = read(view, futex.address)
-    # glibc makes no other untimed, private wait for 2 outside the primitives that were tried before this one.
-    plain = futex.value == 2 and futex.command == 0 and not futex.timed
-    if not (inherits or plain or call.inside("mutex_", "lll_lock_wait", "lll_timedlock") or (fields and fields.valid)):
+    if not (fields and fields.looks_held) and not _is_lock_call(call, futex, fields):
         return None
     if not fields:
         return waiting(unreadable(futex.address, TRAITS), call)
@@ -85,6 +95,30 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     return waiting(lock, call, taken_by=TRAITS.name, unchecked=unchecked)
 
 
+def _is_how_a_mutex_sleeps(futex: Futex) -> bool:
+    if futex.command in (LOCK_PI, LOCK_PI2):
+        return True
+    is_contended = futex.value & WAITERS or futex.value & _BELOW_CEILING == CONTENDED
+    return bool(is_contended) and (futex.timed or futex.command == WAIT)
+
+
+def _is_lock_call(call: BlockedCall, futex: Futex, fields: Fields | None) -> bool:
+    """For bytes that are not plainly a held mutex. Other waits use the same futex: lio_listio() counts down from 2."""
+    if call.inside(*_LOCK_FUNCTIONS) or futex.command in (LOCK_PI, LOCK_PI2):
+        return True
+    if call.named:  # a tail call may have taken the function off the stack
+        function = call.stack.entry()[0]
+        return any(part in function for part in _LOCK_FUNCTIONS) or not (function or call.functions)
+    # With no names, a lock that shows no owner may be anybody's. What the waiter does next will tell: see `futex`.
+    return not fields or fields.kind == _DESTROYED or (fields.valid and bool(fields.holder or not fields.state))
+
+
+def _held_with_inheritance(view: ProcessView, address: int) -> Lock | None:
+    fields = read(view, address)
+    is_held = fields and fields.valid and fields.kind & _INHERIT and 0 < fields.holder <= MAX_TID
+    return _state(view, address, fields) if fields and is_held else None
+
+
 def peek(view: ProcessView, address: int) -> Lock | None:
     fields = read(view, address)
     return _state(view, address, fields) if fields and fields.looks_held else None
@@ -92,17 +126,17 @@ def peek(view: ProcessView, address: int) -> Lock | None:
 
 def _state(view: ProcessView, address: int, fields: Fields) -> Lock:
     lock = new_lock(address, TRAITS)
-    if fields.kind == -1:
+    if fields.kind == _DESTROYED:
         return overwritten(lock, "it was destroyed while a thread waited for it")
     if not fields.valid:
         return overwritten(lock, "it was overwritten, or its memory was freed: what is there now is not a mutex")
     kind = fields.kind
     lock = lock._replace(
-        kind=_KINDS[kind & 3],
+        kind=_KINDS[kind & _TYPE],
         noun=_noun(kind),
         shared=bool(kind & _SHARED),
-        state_mask=_TID | 0xFFFFFFFF << 64,  # the word and __owner
-        holds=fields.depth if kind & 3 == 1 and 0 < fields.depth < 1 << 16 else 1,
+        state_mask=TID_MASK | 0xFFFFFFFF << 8 * _OWNER_OFFSET,
+        holds=fields.depth if kind & _TYPE == _RECURSIVE and 0 < fields.depth < _MAX_DEPTH else 1,
         details={
             "recursion": fields.depth,
             "robust": bool(kind & _ROBUST),
@@ -110,10 +144,10 @@ def _state(view: ProcessView, address: int, fields: Fields) -> Lock:
         },
     )
     if kind & _ROBUST:
-        died = bool(fields.word & _OWNER_DIED) or fields.owner == _INCONSISTENT
+        died = bool(fields.word & OWNER_DIED) or fields.owner == _INCONSISTENT
         lock = lock._replace(details={**lock.details, "owner_died": died})
         if died and not fields.holder:
-            return lock._replace(busy=True)  # the kernel is waking a waiter, which will get EOWNERDEAD
+            return lock._replace(busy=True, holds=0)  # the kernel is waking a waiter, which will get EOWNERDEAD
     if not fields.state:
         return changed_under_sleeper(view, lock._replace(holds=0), address)
     if not fields.holder:
@@ -125,7 +159,7 @@ def _state(view: ProcessView, address: int, fields: Fields) -> Lock:
 def _noun(kind: int) -> str:
     reach = "robust" if kind & _ROBUST else "process-shared" if kind & _SHARED else None
     priority = "priority-inheriting" if kind & _INHERIT else "priority-ceiling" if kind & _PROTECT else None
-    return " ".join(filter(None, (reach, priority, _KINDS[kind & 3] if kind & 3 else None, TRAITS.noun)))
+    return " ".join(filter(None, (reach, priority, _KINDS[kind & _TYPE] if kind & _TYPE else None, TRAITS.noun)))
 
 
 def _named_if_loaders(view: ProcessView, lock: Lock, address: int) -> Lock:
@@ -135,39 +169,13 @@ def _named_if_loaders(view: ProcessView, lock: Lock, address: int) -> Lock:
     if not start <= address < start + size:
         return lock
     # They lie side by side, at an offset that changes with each build.
-    step, index = view.arch.mutex_size, 0
-    while index < 2 and (before := read(view, address - (index + 1) * step)) and before.valid and before.kind & 3 == 1:
-        index += 1
+    before = (read(view, address - steps * view.arch.mutex_size) for steps in range(1, len(_LOADER_LOCKS)))
+    index = len(list(takewhile(lambda other: other and other.valid and other.kind & _TYPE == _RECURSIVE, before)))
     return lock._replace(
-        name=(*_LOADER_LOCKS, "the loader's TLS lock (dl_load_tls_lock)")[index],
+        name=_LOADER_LOCKS[index],
         noun="",
         cure="Constructors and dl_iterate_phdr() callbacks run under the loader's lock: take no other lock in them.",
     )
-
-
-def _refused_by_kernel(view: ProcessView, call: BlockedCall, futex: Futex) -> Lock | None:
-    """When FUTEX_LOCK_PI fails with EDEADLK or ESRCH, glibc sleeps for ever on a zero word of its own stack."""
-    dummy = futex.value == 0 and futex.command not in (LOCK_PI, LOCK_PI2) and 0 <= futex.address - call.sp < 256
-    if not dummy or call.inside("sem_", "cond_"):
-        return None
-
-    def is_it(address: int | None) -> bool:
-        fields = read(view, address) if address and address % 4 == 0 else None
-        return bool(fields and fields.valid and fields.kind & _INHERIT and 0 < fields.holder <= MAX_TID)
-
-    function, argument = call.stack.entry()
-    if function and "mutex" not in function and "mtx" not in function:
-        return None
-    found = {argument} if is_it(argument) else set(filter(is_it, view.memory.pointers(call.sp, _STACK_WORDS_SEARCHED)))
-    # Of those that the stack points at, the ones it holds already are only the answer if there is no other.
-    others = {address for address in found if address and (lock := peek(view, address)) and lock.owner != call.tid}
-    address = next(iter(others or found)) if len(others or found) == 1 else None
-    fields = read(view, address) if address else None
-    if address and fields and (address == argument or others):
-        lock = _state(view, address, fields)
-        return lock._replace(details={**lock.details, "refused_by_kernel": True})
-    doubt = "the kernel refused this priority-inheriting mutex, as it does in a deadlock, and glibc hides which it was"
-    return new_lock(futex.address, TRAITS, doubt=doubt) if function or found else None
 
 
 PRIMITIVE = Primitive(
@@ -175,10 +183,13 @@ PRIMITIVE = Primitive(
     decode,
     {
         **each("pthread_mutex_lock mtx_lock", ACQUIRE),
-        **each("pthread_mutex_trylock mtx_trylock", TRY),
-        **each("pthread_mutex_timedlock pthread_mutex_clocklock mtx_timedlock", TIMED),
+        "pthread_mutex_trylock": TRY,
+        "mtx_trylock": TRY._replace(failure=_THRD_BUSY),
+        "mtx_timedlock": TIMED._replace(failure=_THRD_TIMEDOUT),
+        **each("pthread_mutex_timedlock pthread_mutex_clocklock", TIMED),
         **each("pthread_mutex_unlock mtx_unlock", RELEASE),
     },
+    calls=FUTEX_CALLS | PAUSES,
     libc="glibc",
     peek=peek,
 )

@@ -7,7 +7,7 @@ from gdbdl.primitives.record import Effect, Primitive, each
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, Watch, new_lock, unreadable, waiting
 from gdbdl.target.futex import WAIT
 
-_IN_PROGRESS = 1  # with 2 for done, and the fork generation above
+_IN_PROGRESS, _DONE = 1, 2  # the bits above count forks
 
 TRAITS = Traits(
     "once",
@@ -20,14 +20,16 @@ TRAITS = Traits(
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     futex = call.futex
     assert futex
-    if futex.command != WAIT or not futex.private or futex.timed or futex.value & 3 != _IN_PROGRESS:
+    if futex.command != WAIT or not futex.private or futex.timed:
+        return None
+    if futex.value & (_IN_PROGRESS | _DONE) != _IN_PROGRESS:
         return None
     if call.inside("pthread_") and not call.inside("pthread_once"):
         return None
     word = view.memory.integer(futex.address, 4)
     if word is None:
         return waiting(unreadable(futex.address, TRAITS), call)
-    lock = new_lock(futex.address, TRAITS, holds=1, busy=word != futex.value)
+    lock = new_lock(futex.address, TRAITS, holds=int(word == futex.value), busy=word != futex.value)
     return waiting(lock, call, taken_by=TRAITS.name, watch=Watch(_IN_PROGRESS))
 
 

@@ -8,6 +8,9 @@ from gdbdl.primitives.record import SIGNAL, SLEEP, Primitive, each
 from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, new_lock, waiting
 from gdbdl.target.futex import WAIT_BITSET
 
+# The value and the number of waiters, in struct new_sem (sysdeps/nptl/internaltypes.h).
+_WIDE, _NARROW = "<II", "<I8xI"
+
 TRAITS = Traits(
     "semaphore",
     "semaphore",
@@ -24,12 +27,12 @@ TRAITS = Traits(
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     futex = call.futex
     assert futex
-    words = view.memory.unpack("<4I", futex.address)
+    narrow = view.arch.word == 4
+    words = view.memory.unpack(_NARROW if narrow else _WIDE, futex.address)
     if not words or (futex.command != WAIT_BITSET and not call.inside("sem_")):
         return None
     # Without 64-bit atomics, the word's low bit says that there are waiters.
-    narrow = view.arch.word == 4
-    value, waiters = (words[0] >> 1, words[3]) if narrow else words[:2]
+    value, waiters = words[0] >> narrow, words[1]
     if futex.value != narrow or not 0 < waiters <= MAX_TID:
         return None
     details = {"value": value, "waiters": waiters}

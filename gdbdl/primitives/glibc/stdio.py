@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from gdbdl import patterns
 from gdbdl.model import Traits
+from gdbdl.primitives.glibc import mutex
 from gdbdl.primitives.ownership import owned_by, pthread_tid
 from gdbdl.primitives.record import ACQUIRE, RELEASE, TRY, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, waiting
 
-_FILE_FIELDS = {8: (104, 112, 136), 4: (52, 56, 72)}  # _chain, _fileno and _lock, by word size
+_COUNT, _OWNER, _LOCK_SIZE = 4, 8, 12  # in _IO_lock_t, of whose owner the low half will do
+_MAX_DEPTH = 1 << 16
+_FILE_FIELDS = {8: (104, 112, 136), 4: (52, 56, 72)}  # _chain, _fileno, _lock, by word size (struct_FILE.h)
 _STANDARD = {0: "stdin", 1: "stdout", 2: "stderr"}
 _MAX_STREAMS = 4096
 _FUNCTIONS = r"_IO_|printf|scanf|^f?(put|get)[cs]|^f(write|read|flush|close|open|seek|ork)|^get(line|delim)|^perror"
@@ -23,14 +26,14 @@ TRAITS = Traits(
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     futex = call.futex
     assert futex
-    if futex.value != 2 or futex.timed or futex.command or call.inside("mutex_"):
+    if futex.value != mutex.CONTENDED or futex.timed or futex.command or call.inside("mutex_"):
         return None
-    tid = pthread_tid(view, view.memory.pointer(futex.address + 8) or 0)
-    depth = view.memory.integer(futex.address + 4, 4)
-    if tid is None or depth is None or depth > 1 << 16:
+    tid = pthread_tid(view, view.memory.pointer(futex.address + _OWNER) or 0)
+    depth = view.memory.integer(futex.address + _COUNT, 4)
+    if tid is None or depth is None or depth > _MAX_DEPTH:
         return None
     stream, name = _stream(view, futex.address)
-    lock = new_lock(futex.address, TRAITS, name=name, holds=1, state_mask=(1 << 96) - 1)
+    lock = new_lock(futex.address, TRAITS, name=name, holds=1, state_mask=(1 << 8 * _LOCK_SIZE) - 1)
     if tid > 0:
         lock = owned_by(view, lock, tid)
     else:

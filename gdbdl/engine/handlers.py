@@ -1,0 +1,111 @@
+"""Which signals a process has handlers for, and which of them a timer may be about to send.
+
+Only the process itself can ask whether a timer is armed, so one is taken to be where the means are in place: a handler,
+and code that sets such a timer. A core does not even list the handlers, and there the code has to tell.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from signal import SIGALRM, SIGINT, SIGPROF, SIGTERM, SIGVTALRM
+from typing import TYPE_CHECKING
+
+from gdbdl.elf.module import Module
+from gdbdl.holders.inspector import Inspector
+from gdbdl.target.signals import CAUGHT_SIGNALS, TIMER_SIGNALS, in_mask
+
+if TYPE_CHECKING:
+    from gdbdl.machine.code import Code
+
+_INSTALLERS = ("sigaction", "signal", "sigset", "bsd_signal", "sysv_signal", "__sysv_signal")
+_ALARM_SETTERS = ("alarm", "ualarm", "setitimer", "__setitimer64")
+_TIMER_SETTERS = ("timer_settime", "__timer_settime64")
+_EVERY_TIMER = frozenset({SIGALRM, SIGVTALRM, SIGPROF})
+_MAX_CODE = 64 << 20
+_MAX_SITES = 500  # for each signal
+
+
+class Handlers:
+    """Each answer is worked out when it is first wanted."""
+
+    def __init__(self, inspector: Inspector) -> None:
+        self._inspector, self._program, self._snapshot = inspector, inspector.program, inspector.program.snapshot
+
+    @cached_property
+    def interpreter(self) -> Module | None:
+        """CPython, whose handlers run in its main thread and can do anything."""
+        modules = filter(None, [self._program.main, *self._program.modules("libpython")])
+        return next((module for module in modules if module.symbol("PyErr_CheckSignals")), None)
+
+    @cached_property
+    def listed(self) -> frozenset[int] | None:
+        """The signals that are caught, by the kernel's word or the interpreter's. None where neither can be had."""
+        mask = self._snapshot.ask(CAUGHT_SIGNALS)
+        caught = None if mask is None else in_mask(mask)
+        if caught is None and self.interpreter:
+            from gdbdl.runtimes.python_signals import python_handlers
+
+            caught = python_handlers(self.interpreter, self._snapshot.memory)
+        return caught - {SIGINT} if caught and self.interpreter else caught  # every script has that one
+
+    @cached_property
+    def known(self) -> frozenset[int]:
+        """The same or, failing that, the usual ones for which the program is seen to install a handler."""
+        if self.listed is not None:
+            return self.listed
+        main = self._program.main
+        code = self._inspector.code if main and self._uses(main, _INSTALLERS) else None
+        return frozenset(number for number in (SIGINT, SIGTERM) if main and code and _installs(code, main, number))
+
+    @cached_property
+    def may_have_others(self) -> bool:
+        """Whether there may be handlers that are not `known`."""
+        return self.listed is None and self._is_used(_INSTALLERS)
+
+    @cached_property
+    def timers(self) -> frozenset[int]:
+        """The signals that a timer may be about to send to a handler. SIGALRM stands for any that is not known."""
+        if self.listed is None:
+            is_set = self.may_have_others and self._is_used(_ALARM_SETTERS + _TIMER_SETTERS)
+            return frozenset([SIGALRM] if is_set else [])
+        created = self._snapshot.ask(TIMER_SIGNALS)
+        found = self.listed & in_mask(created or 0)
+        # A program that catches all three catches whatever would kill it, to clean up, as sort and bash do.
+        if SIGALRM in self.listed and not self.listed >= _EVERY_TIMER:
+            setters = _ALARM_SETTERS + (_TIMER_SETTERS if created is None else ())
+            found |= {SIGALRM} if self._is_used(setters) else set()
+        return found
+
+    def _is_used(self, functions: tuple[str, ...]) -> bool:
+        return any(self._uses(module, functions) for module in self._program.modules() if not module.is_runtime)
+
+    @staticmethod
+    def _uses(module: Module, functions: tuple[str, ...]) -> bool:
+        if not module.is_static:
+            return module.descriptor is None or any(map(module.imports, functions))
+        return not module.has_names or any(map(module.symbol, functions))
+
+
+def _installs(code: Code, module: Module, number: int) -> bool:
+    """Whether the code passes this number to signal() or sigaction(). One that comes from a variable is missed."""
+    from gdbdl.machine import ir
+
+    for _, address in zip(range(_MAX_SITES), _first_arguments(module, number, code.program.arch.name)):
+        operations = (op for instruction in code.block(address) for op in instruction.ops)
+        leap = next((op for op in operations if isinstance(op, (ir.Call, ir.Jump))), None)
+        callee = code.fixed_callee(leap.target) if leap else None
+        if callee and callee.name in _INSTALLERS:
+            return True
+    return False
+
+
+def _first_arguments(module: Module, number: int, processor: str) -> Iterator[int]:
+    """The places where a call's first argument is set to a small number."""
+    forms = {
+        "x86-64": (b"\xbf%c\0\0\0" % number, b"\x6a%c\x5f" % number),  # mov $N, %edi; push $N, pop %rdi
+        "aarch64": ((0x52800000 | number << 5).to_bytes(4, "little"),),  # mov w0, #N
+    }.get(processor)
+    for start, text in module.code(_MAX_CODE) if forms else ():
+        yield from (start + match.start() for match in re.finditer(b"|".join(map(re.escape, forms or ())), text))
