@@ -28,7 +28,9 @@ _FROM_OUTSIDE = (
 _ON_TIMER = "a timer's signal may end this wait"
 
 
-def with_signals(threads: dict[int, Thread], locks: Mapping[LockId, Lock], inspector: Inspector) -> dict[int, Thread]:
+def with_signals(
+    threads: Mapping[int, Thread], locks: Mapping[LockId, Lock], inspector: Inspector
+) -> dict[int, Thread]:
     """The threads of one process, with a timeout or an `outside` on each such wait."""
     waits = {
         tid: wait for tid, thread in threads.items() if (wait := thread.waits) and not wait.timed and not wait.outside
@@ -37,10 +39,9 @@ def with_signals(threads: dict[int, Thread], locks: Mapping[LockId, Lock], inspe
     changed = dict(_interrupted(waits, locks, inspector, handlers))
     # While any thread can move, it might signal an event as well as a handler could.
     if all(thread.waits and not thread.waits.may_time_out for thread in threads.values()):
-        changed = {**dict(_signalled(waits, locks, inspector.program.snapshot.pid, handlers)), **changed}
-    return (
-        {**threads, **{tid: threads[tid]._replace(waits=wait) for tid, wait in changed.items()}} if changed else threads
-    )
+        held = {hold.lock for thread in threads.values() for hold in thread.holds}
+        changed = {**dict(_signalled(waits, locks, held, inspector.program.snapshot.pid, handlers)), **changed}
+    return {**threads, **{tid: threads[tid]._replace(waits=wait) for tid, wait in changed.items()}}
 
 
 def _timed(wait: Wait) -> Wait:
@@ -62,19 +63,20 @@ def _interrupted(
 
 
 def _signalled(
-    waits: Mapping[int, Wait], locks: Mapping[LockId, Lock], main: int, handlers: Handlers
+    waits: Mapping[int, Wait], locks: Mapping[LockId, Lock], held: set[LockId], main: int, handlers: Handlers
 ) -> Iterator[tuple[int, Wait]]:
     """In a process whose threads all sleep, the events that a handler may signal."""
     events = {tid: wait for tid, wait in waits.items() if locks[wait.lock].category in ("event", "token")}
     is_idle = all(locks[wait.lock].category in ("event", "thread") for wait in waits.values())
     for tid, wait in events.items():
         is_semaphore = locks[wait.lock].traits.may_be_lock  # the one thing that a handler may safely signal
-        if is_semaphore and handlers.timers:
+        if (is_semaphore or (tid == main and handlers.interpreter)) and handlers.timers:
             yield tid, _timed(wait)
             continue
         sender = _caught(handlers, _FROM_OUTSIDE, unknown_counts=not is_idle) if is_semaphore else None
         # Daemons signal condition variables from handlers too. One whose main thread waits there is taken to be idle.
-        if not sender and is_idle and (tid == main or handlers.interpreter):
+        is_anybodys = is_idle and wait.lock not in held and not locks[wait.lock].keepers
+        if not sender and is_anybodys and (tid == main or handlers.interpreter):
             sender = _caught(handlers, _SHUTDOWN)
         if sender:
             yield tid, wait._replace(outside=sender)
