@@ -11,7 +11,7 @@ from gdbdl.primitives.view import Decoded
 _MAX_THREADS = 64  # that are rehearsed for it
 
 
-def add_releasers(holds: Holds, wanted: Iterable[int]) -> None:
+def add_releasers(holds: Holds, wanted: Iterable[int], explained: Iterable[int] = ()) -> None:
     """Only a thread that waits for a lock is stopped for this. `wanted` are threads whose events matter anyway."""
     waits = holds.waits
     all_asleep = len(waits) == len(holds.tids) and not any(

@@ -1,331 +1,310 @@
-"""Look forward: run a copy of a thread in Unicorn, as if its wait had just ended, and see what it releases.
-
-An unlock with no lock before it names a lock that the thread holds, by its real address. The emulator works on copies
-of the target's pages and makes no system call, so nothing that the code does can reach the target or this machine.
-"""
+"""Runs a copy of one thread, stands in for the library functions that it calls, and tells what it does to locks."""
 
 from __future__ import annotations
 
-import importlib
-import time
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Literal, NamedTuple
 
-from gdbdl.machine import calls
-from gdbdl.machine.code import Callee, Code
-from gdbdl.machine.libc_models import SCRATCH, SCRATCH_SIZE, Fault, LibcModels, runs_for_real
-from gdbdl.machine.results import WAKE, Rehearsal, Release
-from gdbdl.memory import PAGE
+from gdbdl.machine import calls, ir
+from gdbdl.machine.code import Callee
+from gdbdl.machine.foresight import WAKE
+from gdbdl.machine.landmarks import Landmarks
+from gdbdl.machine.libc_models import PAUSES, THREAD_POINTER, LibcModels, runs_for_real
+from gdbdl.machine.lock_words import LockWords
+from gdbdl.machine.sandbox import Checkpoint, Fault, Listener, Sandbox
 from gdbdl.primitives.record import WORD, Effect
-from gdbdl.primitives.view import Watch
-from gdbdl.unwind.unwinder import ADDRESS_BITS, Frame
+from gdbdl.primitives.words import Watch
+from gdbdl.unwind.unwinder import Frame
 
-_CLAIM_BLOCKS = 64  # within these, the waiter for a lock claims the word
-_FRAME_BLOCKS = 2500  # then the frame is taken to be looping
-_THREAD_BLOCKS = 10_000
-_TRANSLATION_BUFFER = 16 << 20  # by default Unicorn reserves a gigabyte, and exits the process if it cannot
-_MAX_PAGES = 384
-_MAX_REPEATED_SLEEPS = 40  # at one call; a loop that waits for another thread never ends here
-_MAX_RETAKES = 3  # of a lock that it held at the start; by then it is going round its main loop
 _POISON = 0x0BAD_0000_0000  # stands for a register that is not known; nothing is mapped there
-_SUPERVISOR_CALL = 2  # QEMU's EXCP_SWI
-_FUTEX_WAITS, _FUTEX_WAKES = (0, 9), (1, 10)
+_THREAD_EXIT = THREAD_POINTER  # what a new thread's function returns to; no code of the target's is there
+_NEW_STACK = 1 << 18
+_FUTEX_WAITS, _FUTEX_WAKES, _FUTEX_COMMAND = (0, 9), (1, 10), 0x7F  # linux/futex.h
+_ONCE = ("pthread_once", "call_once")
+_ONCE_DONE = b"\2"  # glibc: nptl/pthreadP.h
+_WIDEST_STORE = 8  # as Unicorn reports them
+
+# finished: its outermost frame returned. signal: a handler returned. exit: it called a function that never returns.
+End = Literal["finished", "signal", "exit", "fault", "out of blocks"]
 
 
-def rehearse(
-    code: Code,
-    frames: Sequence[Frame],
-    awaited: int | None,
-    watched: Mapping[int, Watch],
-    deadline: float,
-    *,
-    brief: bool,
-    own_frames: int,
-) -> Rehearsal:
-    """`awaited` is the lock that the thread sleeps on. A `brief` one shows only `takes_awaited`.
-    The first `own_frames` are a primitive's, and are left as a library's are.
+class Event(NamedTuple):
+    """Something that the thread has just done. Every call succeeds, unless `Emulator.fail` takes that back."""
 
-    Raises ImportError without Unicorn.
+    # The first four are as in `Effect`. pause: it slept or yielded. call: any other call to the C library.
+    action: Literal["acquire", "release", "signal", "sleep", "pause", "call"]
+    address: int = 0
+    type: str = ""  # a primitive's name; WORD for a store to a watched word, WAKE for a bare futex call
+    site: int = 0  # where the call returns to
+    effect: Effect | None = None
+    name: str = ""  # the function
+    arguments: Sequence[int] = ()
+
+
+class Position(NamedTuple):
+    """A moment of a run, to go back to."""
+
+    checkpoint: Checkpoint
+    pc: int
+    frame: int
+    calls: tuple[int, ...]
+    in_libc: bool
+    once_returns: tuple[int, ...]
+
+
+class Subject(NamedTuple):
+    """A thread to emulate."""
+
+    frames: Sequence[Frame]
+    watched: Mapping[int, Watch] = {}  # the locks that are known by their words
+    own_frames: int = 0  # how many of the innermost are a primitive's, and are left as a library's are
+
+
+class Emulator(Listener):
+    """Takes the sandbox over from the last thread. Start with `resume`, and then draw `events`.
+
+    `frame` is the innermost of the real frames that has not returned. While `on_step` is set, it is told of each block
+    and of where else the branch before it could have led, and `calls` has the return addresses of the new frames.
     """
-    return Emulator(code, frames, awaited, watched, deadline).play(
-        2 * _CLAIM_BLOCKS if brief else _THREAD_BLOCKS, own_frames
-    )
 
-
-class Emulator:
-    def __init__(
-        self, code: Code, frames: Sequence[Frame], awaited: int | None, watched: Mapping[int, Watch], deadline: float
-    ) -> None:
-        import unicorn
-
-        self._code, self._program, self._arch = code, code.program, code.program.arch
-        self._frames, self._awaited, self._watched, self._deadline = frames, awaited, watched, deadline
-        assert self._arch.unicorn
-        family, mode, constants, self._prefix = self._arch.unicorn
-        self._constants = importlib.import_module(f"unicorn.{constants}")
-        self._error = unicorn.UcError
-        self._cpu = cpu = unicorn.Uc(getattr(unicorn, family), getattr(unicorn, mode))
-        cpu.ctl_set_tcg_buffer_size(_TRANSLATION_BUFFER)
-        if self._arch.link:  # the default model lacks atomics and pointer authentication
-            cpu.ctl_set_cpu_model(self._constants.UC_CPU_ARM64_MAX)
-        cpu.mem_map(SCRATCH, SCRATCH_SIZE)
-        cpu.hook_add(unicorn.UC_HOOK_MEM_UNMAPPED, lambda _, __, at, size, *___: self._map(at, size))
-        cpu.hook_add(unicorn.UC_HOOK_BLOCK, self._on_block)
-        if self._arch.link:
-            cpu.hook_add(unicorn.UC_HOOK_INTR, self._on_exception)
-        else:
-            cpu.hook_add(unicorn.UC_HOOK_INSN, self._on_syscall, None, 1, 0, self._constants.UC_X86_INS_SYSCALL)
-        for address in watched:
-            cpu.hook_add(unicorn.UC_HOOK_MEM_WRITE, self._on_store, None, address, address + 3)
-        self._libc = LibcModels(self._read, self._write)
-        self._pages: set[int] = set()
-        self._callees: dict[int, Callee | None] = {}
-        self._taken: Counter[int] = Counter()
-        self._retaken: Counter[int] = Counter()
-        self._releases: list[Release] = []
-        self._to_restore: list[int] = []
-        self._once_returns: list[int] = []
-        self._sleeps: Counter[int] = Counter()
-        self._index = self._last = 0  # the innermost frame that has not returned, and the user's outermost
-        self._blocks = self._frame_blocks = self._frame_limit = 0
-        self._sure, self._takes_awaited, self._in_libc = True, False, False
-        self._stop: tuple[str, Callee | None] = ("", None)
-
-    def play(self, blocks: int, own_frames: int) -> Rehearsal:
-        self._frame_blocks = min(blocks, _FRAME_BLOCKS)
-        ours = [
+    def __init__(self, sandbox: Sandbox, landmarks: Landmarks, subject: Subject) -> None:
+        self.sandbox, self.code, self.frames = sandbox, landmarks.code, subject.frames
+        self.landmarks, self._arch = landmarks, landmarks.code.program.arch
+        self.own_frames = subject.own_frames
+        self.ours = [
             index
-            for index, frame in enumerate(self._frames)
-            if index >= own_frames and not self._code.is_library(frame)
+            for index, frame in enumerate(self.frames)
+            if index >= subject.own_frames and not self.code.is_library(frame)
         ]
-        if not ours:
-            return Rehearsal()
-        self._last, index = ours[-1], ours[0]
-        if self._awaited is not None:
-            if index == 0 or "syscall" in self._program.libc_names(self._frames[index - 1].inside):
-                self._free(self._awaited)
-            else:
-                self._taken[self._awaited] += 1
-        elif index and self._in_lock_function(index - 1):
-            self._sure = False  # caught inside a call that takes or releases, with no telling how far it had got
-        while index <= self._last and self._blocks < blocks and time.process_time() < self._deadline:
-            outcome = self._run_from(index)
-            if outcome == "finished":
-                return Rehearsal(tuple(self._releases), self._sure, self._takes_awaited)
-            self._sure = self._sure and outcome == "signal"
-            index = next((i for i in ours if i > self._index), self._last + 1)
-        return Rehearsal(tuple(self._releases), False, self._takes_awaited)
+        self.on_step: Callable[[int, Sequence[int]], None] | None = None
+        self.pc = self.frame = 0
+        self.calls: tuple[int, ...] = ()
+        self.has_just_called = False  # the block that `on_step` is told of begins a function
+        self.end: End | None = None
+        self.limit = 0  # the sandbox's count of blocks at which to stop
+        self._allowance = 0
+        self._in_libc = False
+        self._once_returns: tuple[int, ...] = ()
+        self._exit: tuple[ir.Op | None, int, int] = (None, 0, 0)  # how the last block left, its start and its end
+        self._callee: Callee | None = None
+        self._pending: list[Event] = []
+        self._paused = False
 
-    def _in_lock_function(self, index: int) -> bool:
-        effects = [self._code.effects.get(name) for name in self._program.libc_names(self._frames[index].inside)]
-        locking = (e for e in effects if e and e.action in ("acquire", "release") and not e.indirect)
-        return any(not self._code.catalogue.traits[effect.type].initialises for effect in locking)
+        sandbox.reset(self)
+        self.libc = LibcModels(sandbox, self.code.program)
+        self.watched, self.words = subject.watched, LockWords(subject.watched, sandbox.read, self._write_if_there)
+        for span in self.words.spans.values():
+            sandbox.watch(span.start - _WIDEST_STORE + 1, len(span) + _WIDEST_STORE - 1)
+        self.words.prepare()
 
-    def _free(self, address: int) -> None:
-        """Let the waiter's own code take the word."""
-        if self._map(address, 4):
-            self._write(address, bytes(4))
+    def _write_if_there(self, address: int, data: bytes) -> None:
+        try:
+            self.sandbox.write(address, data)
+        except Fault:
+            return
 
-    def _run_from(self, index: int) -> str:
-        """Resume a frame as if its callee had just returned 0. Gives why it stopped: finished, signal or cut."""
-        arch, frame = self._arch, self._frames[index]
-        self._index, self._frame_limit, self._in_libc = index, self._blocks + self._frame_blocks, False
-        for name in {*arch.dwarf, arch.thread_pointer, "eflags" if "eflags" in frame.registers else arch.sp}:
-            self._set(name, frame.registers.get(name, SCRATCH + PAGE if name == arch.thread_pointer else _POISON))
-        if not frame.interrupted:
-            self._set(arch.result, 0)
-        pc = frame.pc
-        while True:
-            self._stop = ("cut", None)
-            try:
-                self._cpu.emu_start(pc, 0)
-                reason, callee = self._stop
-                if callee is None:
-                    return reason
-                pc = self._call(callee)
-            except Fault:
-                return "cut"
-            except self._error:
-                # A return address that the real processor signed keeps its signature here.
-                signed = self._get(arch.pc)
-                pc = signed & ADDRESS_BITS
-                if not arch.link or pc == signed or not self._program.function_at(pc):
-                    return "cut"
+    def resume(self, frame: int) -> None:
+        """Go to a real frame, as if its callee had just returned 0. Memory stays as it is."""
+        arch, registers = self._arch, self.frames[frame].registers
+        for name in {*arch.dwarf, "eflags" if "eflags" in registers else arch.sp}:
+            self.sandbox.set(name, registers.get(name, _POISON))
+        self.sandbox.set(arch.thread_pointer, registers.get(arch.thread_pointer) or self.libc.thread_pointer())
+        if not self.frames[frame].interrupted:
+            self.sandbox.set(arch.result, 0)
+        self._go_to(self.frames[frame].pc, frame)
 
-    def _halt(self, reason: str, callee: Callee | None = None) -> None:
-        self._stop = reason, callee
-        self._cpu.emu_stop()
+    def start_thread(self, function: int, argument: int) -> None:
+        """Become a thread that this one has created. Raises Fault."""
+        arch, top = self._arch, self.libc.allocate(_NEW_STACK) + _NEW_STACK - 64
+        if arch.link:
+            self.sandbox.set(arch.link, _THREAD_EXIT)
+        else:
+            top -= arch.word
+            self.sandbox.write(top, _THREAD_EXIT.to_bytes(arch.word, "little"))
+        self.sandbox.set(arch.sp, top)
+        self.sandbox.set(arch.arguments[0], argument)
+        self._go_to(function, len(self.frames), (function,))
 
-    def _on_block(self, _: Any, address: int, __: int, ___: Any) -> None:
-        self._blocks += 1
-        if self._blocks > self._frame_limit or (self._blocks % 256 == 0 and time.process_time() > self._deadline):
-            return self._halt("cut")
-        while self._to_restore:  # another thread's hold on it has not ended, and nor has an outer one of this thread's
-            word = self._to_restore.pop()
-            self._write(word, self._program.memory.read(word, 4) or bytes(4))
-        if self._once_returns and address == self._once_returns[-1]:
-            self._once_returns.pop()
-            self._set(self._arch.result, 0)
-        caller = self._frames[self._index + 1] if self._index + 1 < len(self._frames) else None
-        if caller and address == caller.pc and self._get(self._arch.sp) == caller.registers[self._arch.sp]:
-            self._index, self._frame_limit = self._index + 1, self._blocks + self._frame_blocks
-            self._in_libc = self._program.in_libc(address)
-            if self._index > self._last or caller.is_signal:
-                self._halt("signal" if caller.is_signal else "finished")
+    def _go_to(self, pc: int, frame: int, stack: tuple[int, ...] = ()) -> None:
+        self.pc, self.frame, self.calls, self.end = pc, frame, stack, None
+        self._in_libc, self._once_returns, self._exit, self._pending = False, (), (None, 0, 0), []
+
+    def save(self, pc: int | None = None) -> Position:
+        """Between two events, or from `on_step`. With `pc`, it is to go on from there."""
+        at = self.pc if pc is None else pc
+        return Position(self.sandbox.checkpoint(), at, self.frame, self.calls, self._in_libc, self._once_returns)
+
+    def restore(self, position: Position) -> None:
+        self.sandbox.restore(position.checkpoint)
+        self._go_to(position.pc, position.frame, position.calls)
+        self._in_libc, self._once_returns = position.in_libc, position.once_returns
+
+    def leave_function(self, result: int) -> None:
+        """Return from the function that is just being entered. Raises Fault."""
+        arch, sandbox = self._arch, self.sandbox
+        self.pc, self.calls = self._return_address(), self.calls[:-1]
+        sandbox.set(arch.result, result)
+        if not arch.link:
+            sandbox.set(arch.sp, sandbox.get(arch.sp) + arch.word)
+
+    def fail(self, effect: Effect) -> None:
+        """Make the attempt that has just returned a failed one."""
+        self.sandbox.set(self._arch.result, effect.failure or 0)
+
+    def callee_effect(self, frame: int) -> Effect | None:
+        """What the function that a real frame is calling does."""
+        if not frame:
             return None
-        if address not in self._callees:
-            self._callees[address] = self._library_entry(address)
-        callee = self._callees[address]
-        if callee is None:
-            self._in_libc = False
-        elif runs_for_real(callee.name) and callee.address == address:
-            self._in_libc = True
-        elif not self._in_libc or (
-            callee.address == address and self._code.is_known(callee.name) and self._starts(address)
-        ):
-            self._halt("call", callee)
+        effects, code = self.code.effects, self.code
+        names = sorted(name for name in code.program.libc_names(self.frames[frame - 1].inside) if name in effects)
+        call = None if names or self.frames[frame].interrupted else code.call_before(self.frames[frame].pc)
+        callee = code.fixed_callee(call.target) if call else None
+        return effects.get(names[0] if names else callee.name if callee else "")
+
+    def events(self, blocks: int, each_frame: bool = False) -> Iterator[Event]:
+        """Run on for so many blocks, or for so many in each real frame. Once there are no more, `end` says why."""
+        self.limit, self._allowance = self.sandbox.blocks + blocks, blocks * each_frame
+        while True:
+            while self._pending:
+                yield self._pending.pop(0)
+            if self.end:
+                return
+            self._callee, self._paused = None, False
+            try:
+                self.sandbox.run(self.pc)
+                if self._callee:
+                    self._call(self._callee)
+                elif not (self._paused or self.end):
+                    raise Fault  # a trap, or an instruction that halts
+            except Fault:
+                self.end = "finished" if self.sandbox.get(self._arch.pc) == _THREAD_EXIT else "fault"
+
+    def _stop(self, end: End | None = None) -> None:
+        self.end, self._paused = end, True
+        self.sandbox.stop()
+
+    def on_block(self, address: int, size: int) -> None:
+        self.pc = address
+        if self._pending:
+            return self._stop()
+        if self.sandbox.blocks > self.limit:
+            return self._stop("out of blocks")
+        if self.on_step:
+            self.on_step(address, self._follow_exit(address))
+        if self._once_returns and address == self._once_returns[-1]:
+            self._once_returns = self._once_returns[:-1]
+            self.sandbox.set(self._arch.result, 0)
+        if address == _THREAD_EXIT:
+            return self._stop("finished")
+        if self._has_returned(address):
+            if self.frames[self.frame].is_signal or self.frame > self.ours[-1]:
+                return self._stop("signal" if self.frames[self.frame].is_signal else "finished")
+        elif callee := self._library_call(address):
+            self._callee = callee
+            return self._stop()
+        if self.on_step:
+            self._exit = self.landmarks.exit_of(address, size), address, address + size
         return None
 
-    def _starts(self, address: int) -> bool:
-        function = self._program.function_at(address)
-        return bool(function and function.start == address)
+    def _follow_exit(self, address: int) -> Sequence[int]:
+        (op, start, end), self._exit = self._exit, (None, 0, 0)
+        self.has_just_called = isinstance(op, ir.Call)
+        if isinstance(op, ir.Branch):
+            return (end if address == op.target else op.target,)
+        if isinstance(op, ir.Call):
+            self.calls += (end,)
+        elif isinstance(op, ir.Exit):
+            self.calls = self.calls[:-1]
+        elif isinstance(op, ir.Jump) and not isinstance(op.target, int):
+            return [case for case in self.landmarks.cases(start, address, self.sandbox.get) if case != address]
+        return ()
 
-    def _library_entry(self, address: int) -> Callee | None:
-        """What to stand in for, if this block is a PLT stub or is in the C library."""
-        program = self._program
-        if program.in_libc(address):
-            callee = self._code.callee(address)
-            return callee if callee and callee.name else Callee(address, self._imported_as(address), True)
-        module, function = program.module_at(address), program.function_at(address)
-        # Decoding costs more than emulating, so only a block that may be a stub or a named function is looked at.
-        if not module or not (not function or function.start == address or module.in_plt(address)):
-            return None
-        callee = self._code.callee(address)
-        return callee if callee and (callee.address != address or self._code.is_known(callee.name)) else None
-
-    def _imported_as(self, address: int) -> str:
-        """The name of a string function that the loader picked for this processor, which has none of its own."""
-        module = self._program.module_at(self._frames[self._index].inside)
-        slots = module.slots_holding(address) if module else []
-        return next(filter(None, map(module.import_at, slots)), "") if module else ""
-
-    def _call(self, callee: Callee) -> int:
-        """Stand in for a library function, or pass through a PLT stub. Gives the address to go on from."""
-        arch = self._arch
-        if not self._code.is_known(callee.name):
-            callee = callee if callee.address else self._bind(callee)
-            if callee.address and (runs_for_real(callee.name) or not callee.in_libc):
-                return callee.address
-        if calls.never_returns(callee.name):
-            raise Fault
-        sp = self._get(arch.sp)
-        back = self._get(arch.link) if arch.link else int.from_bytes(self._read(sp, arch.word), "little")
-        arguments = [self._get(name) for name in arch.arguments[:4]]
-        effect = self._code.effects.get(callee.name)
-        if effect and effect.action == "enter" and not any(self._read(arguments[0], 4)):
-            self._write(arguments[0], b"\2")  # pthread_once: done. The initialiser returns straight to the caller.
-            self._once_returns.append(back)
-            return arguments[1]
-        if (effect and effect.action == "sleep") or self._libc.sleeps(callee.name):
-            self._sleeps[back] += 1
-            if self._sleeps[back] > _MAX_REPEATED_SLEEPS:
-                raise Fault
-        if effect:
-            self._apply(effect, arguments[effect.argument])
-        elif callee.name == "syscall":
-            self._futex(*arguments[:3])
-        self._set(arch.result, effect.success if effect else self._libc.call(callee.name, arguments))
-        self._set(arch.sp, sp + (0 if arch.link else arch.word))
-        return back
-
-    def _bind(self, callee: Callee) -> Callee:
-        """Do the loader's work for a slot that has not been used yet."""
-        for module in self._program.modules():
-            if symbol := module.symbol(callee.name):
-                return Callee(symbol.address, callee.name, module.is_libc)
-        return callee
-
-    def _apply(self, effect: Effect, address: int) -> None:
-        if effect.action == "acquire":
-            self._taken[address] += 1
-            self._retaken[address] += any(release.address == address for release in self._releases)
-            if self._retaken[address] > _MAX_RETAKES:
-                raise Fault
-        elif effect.action == "release":
-            self._release(address, effect.type)
-        elif effect.action == "signal":
-            self._releases.append(Release(address, effect.type, self._sure))
-
-    def _release(self, address: int, kind: str) -> None:
-        if self._taken[address]:
-            self._taken[address] -= 1
-        else:
-            self._releases.append(Release(address, kind, self._sure))
-
-    def _futex(self, number: int, address: int, op: int) -> None:
-        if self._arch.syscalls.get(number) != "futex":
-            return
-        if op & 0x7F in _FUTEX_WAKES:
-            self._releases.append(Release(address, WAKE, self._sure))
-        elif op & 0x7F in _FUTEX_WAITS:
-            self._takes_awaited = self._takes_awaited and not (address == self._awaited and self._index < 4)
-            self._sleeps[address] += 1
-            if self._sleeps[address] > 3:
-                raise Fault
-            self._free(address)  # as its holder would
-
-    def _on_exception(self, _: Any, number: int, __: Any) -> None:
-        if number == _SUPERVISOR_CALL:
-            self._on_syscall()
-        else:
-            self._halt("cut")
-
-    def _on_syscall(self, *_: Any) -> None:
-        arch = self._arch
-        number = self._get(arch.syscall_number if arch.link else arch.result)
-        try:
-            self._futex(number, *map(self._get, arch.syscall_arguments[:2]))
-        except Fault:
-            self._halt("cut")
-        self._set(arch.result, 0)
-
-    def _on_store(self, _: Any, __: int, address: int, size: int, value: int, ___: Any) -> None:
-        watch = self._watched.get(address)
-        if watch is None or size > 4:
-            return
-        old = int.from_bytes(self._read(address, 4), "little") & watch.bits
-        new = value & watch.bits
-        if (old and not new) or (watch.unit and old - new == watch.unit):
-            self._to_restore += [address] if self._taken[address] == 1 else []
-            self._release(address, WORD)
-        elif (new and not old) or (watch.unit and new - old == watch.unit):
-            self._taken[address] += 1
-            self._takes_awaited = self._takes_awaited or (address == self._awaited and self._blocks < _CLAIM_BLOCKS)
-
-    def _map(self, address: int, size: int) -> bool:
-        for base in range(address & -PAGE, address + size, PAGE):
-            if base not in self._pages and not SCRATCH <= base < SCRATCH + SCRATCH_SIZE:
-                data = self._program.memory.page(base)
-                if not data or len(self._pages) >= _MAX_PAGES:
-                    return False
-                self._pages.add(base)
-                self._cpu.mem_map(base, PAGE)
-                self._cpu.mem_write(base, data)
+    def _has_returned(self, address: int) -> bool:
+        """Whether this is the next real frame, which then becomes the current one."""
+        sp, caller = self._arch.sp, self.frames[self.frame + 1] if self.frame + 1 < len(self.frames) else None
+        if not caller or address != caller.pc or self.sandbox.get(sp) != caller.registers[sp]:
+            return False
+        self.frame, self.calls, self._in_libc = self.frame + 1, (), self.code.program.in_libc(address)
+        if self._allowance:
+            self.limit = self.sandbox.blocks + self._allowance
         return True
 
-    def _read(self, address: int, size: int) -> bytes:
-        if not self._map(address, size):
-            raise Fault
-        return bytes(self._cpu.mem_read(address, size))
+    def _library_call(self, address: int) -> Callee | None:
+        """The function to stand in for, or the stub to pass through."""
+        callee = self.landmarks.entry_at(address, self.frames[min(self.frame, self.ours[-1])].inside)
+        if callee is None or (callee.address == address and self._runs_for_real(callee)):
+            self._in_libc = callee is not None and callee.in_libc
+            return None
+        is_entered = callee.address == address and self.code.is_known(callee.name) and self.landmarks.starts(address)
+        return callee if is_entered or not self._in_libc else None
 
-    def _write(self, address: int, data: bytes) -> None:
-        if not self._map(address, len(data)):
-            raise Fault
-        self._cpu.mem_write(address, data)
+    def _runs_for_real(self, callee: Callee) -> bool:
+        effect = self.code.effects.get(callee.name)
+        if effect:
+            return effect.emulated or (effect.action == "enter" and callee.name not in _ONCE)
+        return runs_for_real(callee.name) or not (callee.in_libc or self.code.is_known(callee.name))
 
-    def _get(self, name: str) -> int:
-        return int(self._cpu.reg_read(getattr(self._constants, self._prefix + name.upper())))
+    def _return_address(self) -> int:
+        arch, sandbox = self._arch, self.sandbox
+        return sandbox.get(arch.link) if arch.link else sandbox.integer(sandbox.get(arch.sp), arch.word)
 
-    def _set(self, name: str, value: int) -> None:
-        self._cpu.reg_write(getattr(self._constants, self._prefix + name.upper()), value & (1 << 64) - 1)
+    def _call(self, callee: Callee) -> None:
+        callee = callee if callee.address else self.landmarks.bind(callee)
+        if callee.address and self._runs_for_real(callee):
+            self.pc = callee.address
+            return
+        name, effect, site = callee.name, self.code.effects.get(callee.name), self._return_address()
+        arguments = [self.sandbox.get(register) for register in self._arch.arguments[:4]]
+        if effect and effect.action != "enter":
+            self._pending.append(Event(effect.action, arguments[effect.argument], effect.type, site, effect, name))
+            self.leave_function(effect.success)
+        elif effect:
+            self._once(arguments[0], arguments[1], site)
+        elif name == "syscall":
+            self._system_call(arguments[0], arguments[1], arguments[2], site)
+            self.leave_function(0)
+        else:
+            self._pending.append(Event("pause" if name in PAUSES else "call", 0, "", site, None, name, arguments))
+            if calls.never_returns(name):
+                self.end = "exit"
+            else:
+                self.leave_function(self.libc.call(name, arguments, site))
+
+    def _once(self, control: int, initialiser: int, site: int) -> None:
+        if any(self.sandbox.read(control, 4)):
+            self.leave_function(0)
+        else:  # the initialiser returns straight to the caller
+            self.sandbox.write(control, _ONCE_DONE)
+            self._once_returns += (site,)
+            self.pc = initialiser
+
+    def _system_call(self, number: int, address: int, operation: int, site: int) -> None:
+        name, command = self._arch.syscalls.get(number, ""), operation & _FUTEX_COMMAND
+        if name == "futex" and command in _FUTEX_WAKES + _FUTEX_WAITS:
+            self._pending.append(Event("signal" if command in _FUTEX_WAKES else "sleep", address, WAKE, site))
+        elif name in PAUSES:
+            self._pending.append(Event("pause", site=site, name=name))
+
+    def on_syscall(self) -> None:
+        arch, get = self._arch, self.sandbox.get
+        number = get(arch.syscall_number if arch.link else arch.result)
+        self._system_call(number, get(arch.syscall_arguments[0]), get(arch.syscall_arguments[1]), self.pc)
+        self.sandbox.set(arch.result, 0)
+
+    def on_store(self, address: int, size: int, value: int) -> None:
+        try:
+            changes = self.words.on_store(address, size, value)
+        except Fault:
+            return
+        for lock, rose in changes:
+            event = Event("acquire" if rose else "release", lock, WORD, self.pc)
+            if event not in self._pending[-1:]:  # the hooks of neighbouring words overlap
+                self._pending.append(event)
+
+
+def rehearse(code, frames, awaited, watched, deadline, *, brief, own_frames):  # type: ignore[no-untyped-def]
+    """Until the inspector keeps a sandbox of its own."""
+    from gdbdl.machine import rehearsal
+
+    emulator = Emulator(Sandbox(code.program), Landmarks(code), Subject(frames, watched, own_frames))
+    return rehearsal.rehearse(emulator, awaited, brief=brief)

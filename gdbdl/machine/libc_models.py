@@ -1,4 +1,4 @@
-"""Results for the C library calls that a rehearsal skips.
+"""Results for the C library calls that the emulator skips.
 
 The real string functions use instructions that Unicorn lacks, and the rest would make system calls. A made-up result
 can steer the code down a path that cannot happen, so the common ones are worked out properly.
@@ -6,20 +6,28 @@ can steer the code down a path that cannot happen, so the common ones are worked
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import struct
+from collections.abc import Sequence
 
 from gdbdl.machine.calls import ALLOCATORS
+from gdbdl.machine.sandbox import SCRATCH, Fault, Sandbox
+from gdbdl.target.program import Program
 
-SCRATCH, SCRATCH_SIZE = 0x0A11_0C00_0000, 1 << 20  # an unused part of the address space, for what the code allocates
+THREAD_POINTER = SCRATCH.start + (1 << 20)  # for a thread whose own is not known, with room for storage on both sides
+PAUSES = frozenset(
+    {"pause", "sleep", "usleep", "nanosleep", "clock_nanosleep", "thrd_sleep", "sched_yield", "thrd_yield"}
+    | {"poll", "ppoll", "select", "pselect", "epoll_wait", "epoll_pwait"}
+)
+CLOCKS = frozenset({"time", "clock_gettime", "gettimeofday", "timespec_get"})
+FAR_FUTURE = 2_100_000_000  # seconds: after any deadline, and still within 31 bits
 
 _RUN_FOR_REAL = frozenset({"pthread_self", "pthread_equal", "pthread_getspecific", "errno_location", "tls_get_addr"})
-_SLEEPS = frozenset({"pause", "sleep", "usleep", "nanosleep", "clock_nanosleep", "poll", "epoll_wait", "sched_yield"})
-_RETURN_THEIR_LENGTH = frozenset({"write", "pwrite", "pwrite64", "send", "sendto", "fwrite"})
+_WRITES = frozenset({"write", "pwrite", "pwrite64", "send", "sendto", "fwrite"})
+_READS = frozenset({"read", "pread", "pread64", "recv", "recvfrom"})
+_HEAP = THREAD_POINTER + (1 << 20)
 _MAX_BYTES = 1 << 16
-
-
-class Fault(Exception):
-    """The rehearsal cannot go on in this frame."""
+_AT_RANDOM = 25  # linux/auxvec.h
+_TCB_SELF, _TCB_CANARY = (0, 16), 0x28  # x86-64's thread control block (glibc: sysdeps/x86_64/nptl/tls.h)
 
 
 def runs_for_real(name: str) -> bool:
@@ -28,18 +36,42 @@ def runs_for_real(name: str) -> bool:
 
 
 class LibcModels:
-    def __init__(self, read: Callable[[int, int], bytes], write: Callable[[int, bytes], None]) -> None:
-        self._read, self._write = read, write
-        self._free = SCRATCH + 4 * 4096  # the first pages stand for thread-local storage that is not known
+    """The library as one emulated thread sees it. Its clocks show `seconds`, which stands still."""
 
-    def sleeps(self, name: str) -> bool:
-        return name in _SLEEPS
+    def __init__(self, sandbox: Sandbox, program: Program) -> None:
+        self._read, self._write, self._program = sandbox.read, sandbox.write, program
+        self.seconds = 0
+        self._free = _HEAP
+        self._has_read: set[int] = set()
 
-    def call(self, name: str, arguments: Sequence[int]) -> int:
+    def thread_pointer(self) -> int:
+        """A stand-in, with the process's stack canary, so that protected functions can return."""
+        program = self._program
+        if not program.arch.link:
+            random = program.memory.read(program.snapshot.auxiliary(_AT_RANDOM) or 0, 8) or bytes(8)
+            zeroed = 1 if program.libc == "musl" else 0  # each library clears one byte of it
+            try:
+                self._write(THREAD_POINTER + _TCB_CANARY, random[:zeroed] + b"\0" + random[zeroed + 1 :])
+                for offset in _TCB_SELF:
+                    self._write(THREAD_POINTER + offset, THREAD_POINTER.to_bytes(8, "little"))
+            except Fault:
+                return THREAD_POINTER  # the thread has used up its pages, and will not get far
+        return THREAD_POINTER
+
+    def call(self, name: str, arguments: Sequence[int], site: int) -> int:
+        """Carry out a call that returns to `site`, and give its result. Raises Fault."""
         first, second, third = arguments[:3]
         name = name.removeprefix("__").removesuffix("_chk")
         if name in ALLOCATORS:
-            return self._allocate(first * (second if ALLOCATORS[name] == 2 else 1))
+            return self.allocate(first * (second if ALLOCATORS[name] == 2 else 1))
+        if name in CLOCKS:
+            return self._tell_time(name, second if name == "clock_gettime" else first)
+        if name in _READS and site not in self._has_read:
+            self._has_read.add(site)  # the input ends at the second read, so loops of both kinds come to an end
+            return third
+        return third if name in _WRITES else self._string_function(name, first, second, third)
+
+    def _string_function(self, name: str, first: int, second: int, third: int) -> int:
         if name in ("memcpy", "memmove", "memset"):
             size = min(third, _MAX_BYTES)
             if size:
@@ -47,24 +79,30 @@ class LibcModels:
             return first
         if name in ("memcmp", "bcmp", "strcmp", "strncmp"):
             limit = _MAX_BYTES if name == "strcmp" else min(third, _MAX_BYTES)
-            a, b = (self._string(at)[:limit] if name[0] == "s" else self._read(at, limit) for at in (first, second))
+            a, b = (self.string(at)[:limit] if name[0] == "s" else self._read(at, limit) for at in (first, second))
             return (a > b) - (a < b)
         if name == "strlen":
-            return len(self._string(first))
+            return len(self.string(first))
         if name in ("strdup", "strcpy"):
-            text = self._string(first if name == "strdup" else second) + b"\0"
-            copy = self._allocate(len(text)) if name == "strdup" else first
+            text = self.string(first if name == "strdup" else second) + b"\0"
+            copy = self.allocate(len(text)) if name == "strdup" else first
             self._write(copy, text)
             return copy
-        return third if name in _RETURN_THEIR_LENGTH else 0
+        return 0
 
-    def _allocate(self, size: int) -> int:
-        start, self._free = self._free, self._free + (size + 79 & -64)
-        if self._free > SCRATCH + SCRATCH_SIZE:
+    def _tell_time(self, name: str, place: int) -> int:
+        if place:
+            self._write(place, struct.pack("<q" if name == "time" else "<q8x", self.seconds))
+        return self.seconds if name == "time" else int(name == "timespec_get")
+
+    def allocate(self, size: int) -> int:
+        start, end = self._free, self._free + (size + 79 & -64)
+        if end > SCRATCH.stop:
             raise Fault
+        self._free = end
         return start
 
-    def _string(self, address: int) -> bytes:
+    def string(self, address: int) -> bytes:
         text = b""
         while b"\0" not in text and len(text) < _MAX_BYTES:
             at = address + len(text)

@@ -1,0 +1,80 @@
+"""Pools whose workers wait for tasks that are still in the pool's own queue."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from gdbdl import patterns
+from gdbdl.holders.holds import Holds
+from gdbdl.model import Finding, Grade, Lock
+
+_MAX_KINDS = 16  # of waiters, by their frames
+_MAX_DISPATCHES = 4  # calls through a pointer, in one stack
+_MAX_WORKERS = 256
+
+
+class Pools(NamedTuple):
+    starved: tuple[Finding, ...]
+    pending: frozenset[int]  # the events that queued tasks will signal, whether or not a worker is left to run them
+
+
+def find_pools(holds: Holds) -> Pools:
+    """A worker is a thread beneath a call through a pointer, to which it would come back for the next task."""
+    sleepers = {tid: found.lock for tid, found in holds.waits.items() if found.lock.category == "event"}
+    events = {lock.address for lock in sleepers.values() if lock.address}
+    kinds: dict[int, list[int]] = {}
+    for tid in sleepers:
+        kinds.setdefault(holds.stacks.representative(tid), []).append(tid)
+    starved: list[Finding] = []
+    pending: set[int] = set()
+    for members in sorted(kinds.values(), key=len)[:_MAX_KINDS]:
+        # Each of a pool's starved workers waits for a task of its own. Idle ones all sleep in one place.
+        if len(members) > _MAX_WORKERS or (len(members) > 8 and len({sleepers[tid].id for tid in members}) == 1):
+            continue
+        for tid in members:  # two pools may run the same code
+            if sleepers[tid].address in pending:
+                continue
+            if not (queue := _queue_of(holds, tid, events)):
+                break
+            pending |= queue.signals
+            starved += filter(None, [_starvation(holds, queue, sleepers)])
+    return Pools(tuple(starved), frozenset(pending))
+
+
+class _Queue(NamedTuple):
+    dispatch: int  # where a task returns to
+    signals: set[int]
+    worker: int
+
+
+def _queue_of(holds: Holds, tid: int, events: set[int]) -> _Queue | None:
+    """The queue of the pool that this thread works for, if it has the task that the thread waits for."""
+    forward, code, awaited = holds.search.forward, holds.search.inspector.code, holds.waits[tid].lock.address
+    if not code:
+        return None
+    frames = zip(holds.stacks.trace(tid).frames, holds.stacks.stack(tid))
+    calls = ((frame.pc, code.call_before(frame.pc)) for frame, site in frames if site.own and not frame.interrupted)
+    dispatches = [pc for pc, call in calls if call and not code.fixed_callee(call.target)]
+    for dispatch in dispatches[::-1][:_MAX_DISPATCHES]:
+        signals = forward.signals_of_queue(tid, dispatch, events, len(events), exact=False)
+        if signals is None:
+            signals = forward.signals_of_queue(tid, dispatch, events, len(events), exact=True)
+        if signals and awaited in signals:
+            return _Queue(dispatch, signals, tid)
+    return None
+
+
+def _starvation(holds: Holds, queue: _Queue, sleepers: dict[int, Lock]) -> Finding | None:
+    """None if a worker of the same pool is busy with anything else, since it will come to those tasks in the end."""
+    alike = [tid for tid in holds.tids if any(site.pc == queue.dispatch - 1 for site in holds.stacks.stack(tid))]
+    waiting = [tid for tid in alike if tid in sleepers and sleepers[tid].address in queue.signals]
+    blocked = [tid for tid in alike if tid in holds.waits and holds.waits[tid].lock.owner in waiting]
+    others = [tid for tid in alike if tid not in waiting and tid not in blocked]
+    for tid in others:
+        signals = holds.search.forward.signals_of_queue(tid, queue.dispatch, queue.signals, 1, exact=True)
+        if signals is None or signals:
+            return None
+    grade: Grade = "possible" if any(holds.waits[tid].wait.timed for tid in waiting) else "likely"
+    cause = "Every worker of a pool is taken up: {threads} waited on {locks} for tasks that are still in its queue."
+    locks = tuple(dict.fromkeys(sleepers[tid].id for tid in waiting))
+    return Finding(patterns.POOL_STARVATION, grade, tuple(waiting), locks, cause=cause)

@@ -1,0 +1,141 @@
+"""What a thread that sleeps on a condition variable does once its condition holds.
+
+Woken in the emulator, it only tests the condition and sleeps again, so it is sent down the other arm of a branch on
+that lap. It is using a lock if it then goes on to make that same condition true again, and signals the same variable.
+A worker that takes a job from a queue never does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+
+from gdbdl.machine.emulator import Emulator, Event, Position
+from gdbdl.machine.foresight import Rehearsal, Waiter
+from gdbdl.machine.rehearsal import Run
+from gdbdl.machine.sandbox import Fault
+
+_LAP_BLOCKS = 250
+_SECTION_BLOCKS = 4000
+_MAX_BRANCHES = 16
+_MAX_EXITS = 4
+_MAX_VARIABLES = 48
+_BESIDE = range(-16, 64)  # bytes from the mutex or the condition variable, within which a flag belongs with them
+_BELOW_SP = 1 << 16
+
+_Values = Mapping[tuple[int, int], int]  # by address and size
+
+
+class _Condition:
+    """The loop in which the emulator's thread waits."""
+
+    def __init__(self, emulator: Emulator, condvar: int, mutex: int) -> None:
+        self._emulator, self._sandbox, self._condvar, self._mutex = emulator, emulator.sandbox, condvar, mutex
+        emulator.resume(emulator.ours[0])
+        self._woken = emulator.save()
+        self._variables: dict[tuple[int, int], None] = {}  # what the condition is worked out from
+
+    def _is_sleep(self, event: Event) -> bool:
+        return event.action == "sleep" and event.address == self._condvar
+
+    def _leaves(self) -> bool:
+        """Run on. Whether the thread gives up the mutex without going back to sleep."""
+        for event in self._emulator.events(_LAP_BLOCKS):
+            if self._is_sleep(event) or (event.action, event.address) == ("release", self._mutex):
+                return not self._is_sleep(event)
+        return self._emulator.end == "out of blocks"
+
+    def exits(self) -> Iterator[Position]:
+        """The places from which it leaves the loop, the last tests of a lap first."""
+        emulator, pending, seen = self._emulator, [self._woken], set[tuple[int, tuple[int, ...]]]()
+        fresh: list[Position] = []
+
+        def save_other_arms(address: int, others: Sequence[int]) -> None:
+            seen.add((address, emulator.calls))
+            for other in others:
+                if (other, emulator.calls) not in seen and len(fresh) < _MAX_BRANCHES:
+                    seen.add((other, emulator.calls))
+                    fresh.append(emulator.save(other))
+
+        for _ in range(_MAX_BRANCHES):
+            if not pending:
+                return
+            position = pending.pop()
+            fresh.clear()
+            emulator.restore(position)
+            emulator.on_step = save_other_arms
+            with self._sandbox.tracing() as accesses:
+                leaves = self._leaves()
+            emulator.on_step = None
+            if leaves:
+                yield position
+            elif not emulator.end:
+                pending += fresh
+                loads = (each for each in accesses if each.stored is None and not self._is_local(each.address))
+                self._variables.update(dict.fromkeys((each.address, each.size) for each in loads))
+
+    def _values(self) -> _Values:
+        return {place: self._sandbox.integer(*place) for place in list(self._variables)[:_MAX_VARIABLES]}
+
+    def follow(self, way_out: Position) -> Waiter:
+        emulator = self._emulator
+        emulator.restore(self._woken)
+        run = Run(emulator)
+        run.wake(self._mutex)
+        run.has_waited_for(self._condvar)
+        emulator.restore(way_out)
+        taken: _Values | None = None  # as it left them, when it first gave up the mutex
+        given: _Values | None = None  # when it had changed them again, and signalled
+        sections, holds_it, is_over = 0, False, False
+        for event in run.events(_SECTION_BLOCKS):
+            is_over = is_over or (self._is_sleep(event) and not given)
+            if is_over:
+                continue
+            if event.address == self._mutex:
+                taken = self._values() if taken is None and event.action == "release" else taken
+                sections += event.action == "acquire" and given is not None
+            elif (event.action, event.address) == ("signal", self._condvar) and taken is not None:
+                if given and sections:  # to take it again and release it would be two sections under the mutex
+                    holds_it, is_over = sections == 1, True
+                elif not given and (values := self._values()) != taken:
+                    given = values
+        rehearsal = run.result()
+        is_lock = taken is not None and given is not None and self._admits_next(taken, given)
+        return Waiter(rehearsal, is_lock, is_lock and holds_it)
+
+    def _admits_next(self, taken: _Values, given: _Values) -> bool:
+        """Whether the same change, made by a holder, would let this waiter through."""
+        changed = [place for place in given if given[place] != taken[place]]
+        for is_counter in (False, True):
+            self._emulator.restore(self._woken)
+            for address, size in changed:
+                value, modulus = given[address, size], 1 << 8 * size
+                step = (value - taken[address, size]) % modulus
+                if is_counter and step in (1, modulus - 1):
+                    value = (self._sandbox.integer(address, size) + step) % modulus
+                self._sandbox.write(address, value.to_bytes(size, "little"))
+            if self._leaves():
+                return True
+        return False
+
+    def _is_local(self, address: int) -> bool:
+        """Whether it is on the waiter's stack, where later calls leave other things, and is no part of the lock."""
+        frames, sp = self._emulator.frames, self._emulator.code.program.arch.sp
+        is_beside = any(address - part in _BESIDE for part in (self._condvar, self._mutex))
+        return not is_beside and frames[0].registers[sp] - _BELOW_SP <= address < frames[-1].registers[sp]
+
+
+def study_waiter(emulator: Emulator, condvar: int, mutex: int) -> Waiter:
+    """There may be several ways out of the wait, as for shutting down. One that uses a lock is preferred."""
+    if not emulator.ours:
+        return Waiter(Rehearsal())
+    found: list[Waiter] = []
+    with suppress(Fault):
+        condition = _Condition(emulator, condvar, mutex)
+        for way_out in condition.exits():
+            found.append(condition.follow(way_out))
+            if found[-1].uses_as_lock:
+                return found[-1]
+            if len(found) == _MAX_EXITS:
+                break
+    return found[0] if found else Waiter(Rehearsal(faulted=emulator.end == "fault"))

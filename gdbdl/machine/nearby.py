@@ -1,0 +1,47 @@
+"""A glance at the code that a thread is about to run, which spares most threads a stop and an emulation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from gdbdl.machine import ir
+from gdbdl.machine.code import Code
+from gdbdl.unwind.unwinder import Frame
+
+_NEARBY_BLOCKS = 64
+
+
+def is_near_a_lock(code: Code, frames: Sequence[Frame]) -> bool:
+    """Whether the code that a thread is about to run takes a lock, or reads and writes memory in one instruction."""
+    callers = [frame.pc for frame in reversed(frames) if not code.is_library(frame)]
+    queue = [(callers.pop(), True)] if callers else []  # with whether a return leads to the next real frame
+    seen = set(queue)
+    for start, is_real in queue:
+        block = code.block(start)
+        if any(_updates_memory(instruction.ops) for instruction in block):
+            return True
+        last = block[-1].ops[-1] if block and block[-1].ops else None
+        following = [(block[-1].end, is_real)] if block and not isinstance(last, (ir.Jump, ir.Exit)) else []
+        if isinstance(last, ir.Exit) and is_real and callers:
+            following.append((callers.pop(), True))
+        elif isinstance(last, (ir.Call, ir.Jump, ir.Branch)):
+            callee = code.fixed_callee(last.target)
+            if not callee or ((effect := code.effects.get(callee.name)) and effect.action == "acquire"):
+                return True
+            if callee.address and not callee.in_libc:
+                following.append((callee.address, is_real and not isinstance(last, ir.Call)))
+        fresh = [each for each in following if each not in seen][: max(_NEARBY_BLOCKS - len(seen), 0)]
+        seen.update(fresh)
+        queue += fresh
+    return False
+
+
+def _updates_memory(ops: Sequence[ir.Op]) -> bool:
+    stores = (("load", op.address, op.size) for op in ops if isinstance(op, ir.Store))
+    values = [op.value for op in ops if isinstance(op, (ir.Set, ir.Store))]
+    is_swap = any(isinstance(op, ir.CompareAndSwap) for op in ops)
+    return is_swap or any(_mentions(value, load) for load in stores for value in values)
+
+
+def _mentions(expression: ir.Expression, part: ir.Expression) -> bool:
+    return expression == part or (isinstance(expression, tuple) and any(_mentions(e, part) for e in expression[1:]))
