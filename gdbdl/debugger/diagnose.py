@@ -8,6 +8,7 @@ import gdb
 
 from gdbdl import progress
 from gdbdl.debugger import session
+from gdbdl.debugger.debug_files import add_debug_files
 from gdbdl.debugger.inferior import file_options, take_snapshot
 from gdbdl.debugger.symbols import GdbSymbols, selection_kept
 from gdbdl.engine.options import Options
@@ -30,7 +31,9 @@ def judge_inferior(options: Options) -> Diagnosis:
         return [snapshot, *(snapshot.neighbours if isinstance(snapshot, CoreSnapshot) else ())]
 
     with selection_kept():
-        return analyse(take, options._replace(files=file_options()), looks=1)
+        return analyse(
+            take, options._replace(files=file_options()._replace(debug_dirs=options.files.debug_dirs)), looks=1
+        )
 
 
 def diagnose(options: Options, helper: GdbOptions | None = None) -> Report:
@@ -39,6 +42,7 @@ def diagnose(options: Options, helper: GdbOptions | None = None) -> Report:
     with selection_kept():
         report = survey(report, [own])
     progress.stage("reading debug info")
+    add_debug_files(own.program.loaded.values())
     report = describe(report, GdbSymbols(own.program.memory), own.program.snapshot.pid)
     if not own.program.snapshot.live:
         session.remember(report)

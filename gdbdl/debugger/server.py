@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import gdb
 
+from gdbdl.debugger.debug_files import add_debug_file
 from gdbdl.debugger.symbols import GdbSymbols
 from gdbdl.errors import GdbdlError, explain_bug
 from gdbdl.memory import Memory
@@ -49,8 +50,12 @@ class Requests:
     def supports(self, architecture: str) -> bool:
         return self._run(f"set architecture {architecture}")
 
-    def load(self, path: str, bias: int) -> None:
+    def load(self, path: str, bias: int, debug: str | None = None) -> None:
+        before = gdb.objfiles()
         self._run(f"add-symbol-file {path} -o {bias:#x}")
+        for objfile in gdb.objfiles() if debug else ():
+            if debug and objfile not in before and not objfile.owner:
+                add_debug_file(objfile, debug)
 
     def unload(self) -> None:
         self._run("core-file")

@@ -29,10 +29,13 @@ class ObjectFiles:
     def search_under(self, roots: Sequence[str]) -> None:
         self._gdb.tell("add_debug_dirs", [f"{root}/usr/lib/debug" for root in roots])
 
-    def load(self, descriptor: int, bias: int) -> None:
+    def load(self, descriptor: int, bias: int, debug: int | None = None) -> None:
+        """`debug` is its separate debug info, which may lie where GDB would not look."""
         if (descriptor, bias) not in self._loaded:
             self._loaded.add((descriptor, bias))
-            self._gdb.tell("load", _path_of(self._unambiguous(descriptor)), bias)
+            self._gdb.tell(
+                "load", _path_of(self._unambiguous(descriptor)), bias, None if debug is None else _path_of(debug)
+            )
 
     def _unambiguous(self, descriptor: int) -> int:
         """GDB reopens a file by its resolved name. For a container's file, that may be another one on this machine."""
@@ -69,7 +72,7 @@ class RemoteSymbols:
     def _load_around(self, address: int) -> None:
         module = self._program.module_at(address)
         if module and module.descriptor is not None and not module.is_libc:
-            self._files.load(module.descriptor, module.bias)
+            self._files.load(module.descriptor, module.bias, module.debug_descriptor)
 
     def expand(self, sites: Sequence[Site]) -> list[Stack]:
         for site in sites:
