@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from gdbdl.elf.module import Module
-from gdbdl.model import Traits, Wait
+from gdbdl.model import Lock, Traits, Wait
 from gdbdl.primitives.record import ACQUIRE, RELEASE, RUNNING, TRY, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock
 
@@ -25,14 +25,17 @@ def is_used_by(module: Module) -> bool:
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     if FUNCTION not in call.functions or not call.arguments:
         return None
-    address = call.arguments[0]
+    lock = peek(view, call.arguments[0])
+    return lock and Decoded(lock, Wait(lock.id, spins=True), TRAITS.name)
+
+
+def peek(view: ProcessView, address: int) -> Lock | None:
     fields = view.memory.unpack("<i", address)
     # glibc on x86 counts down from 1. Everywhere else, zero is free.
     counts_down = view.libc == "glibc" and view.arch.link is None
     if not fields or (fields[0] > 0 if counts_down else fields[0] == 0):
         return None
-    lock = new_lock(address, TRAITS, holds=1)
-    return Decoded(lock, Wait(lock.id, spins=True), TRAITS.name)
+    return new_lock(address, TRAITS, holds=1)
 
 
 PRIMITIVE = Primitive(
@@ -40,5 +43,6 @@ PRIMITIVE = Primitive(
     decode,
     {FUNCTION: ACQUIRE, "pthread_spin_trylock": TRY, "pthread_spin_unlock": RELEASE},
     calls=frozenset({RUNNING}),
+    peek=peek,
     standard=True,
 )

@@ -40,17 +40,20 @@ class Watched(NamedTuple):
     may_wake: bool  # on a timer, as long as it goes back to the same wait
     strict: bool  # nothing else would show that it got its lock and came back, so it must not run at all
     spins: bool  # its wait is no system call. Any other that has none was seen to leave its wait during the analysis.
+    loops: bool = False  # it retries its lock, so only its outer frames stand still
 
     def frames_same(self) -> bool:
         return all(slot.same() for slot in self.return_addresses)
 
     def in_place(self) -> bool:
+        if self.loops:
+            return self.frames_same()
         if not self.task.syscall:
             return self.spins and self.snapshot.spins_in_place(self.task.tid) and self.frames_same()
         return self.snapshot.sleeps_as(self.task) and self.frames_same()
 
     def may_come_back(self) -> bool:
-        return bool(self.task.syscall) and (self.may_wake or self.frames_same())
+        return bool(self.task.syscall) and not self.loops and (self.may_wake or self.frames_same())
 
     def mark(self) -> object:
         """Something that changes whenever it runs, if that matters."""
