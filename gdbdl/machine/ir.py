@@ -15,7 +15,7 @@ A register whose name starts with "tmp" is scratch. A lifter is a module with th
     CAPSTONE                Capstone's numbers for the architecture and the mode
     PC                      what stands for an instruction's own address in its operands
     skim(data, address) -> Skim
-    transfers(data, address) -> Iterator[Transfer]
+    transfers(data, address) -> Iterator[Transfer], has_return(data), has_indirect(data): the parts of a skim
     references(data, address) -> set[Expression]    the addresses that code seems to compute, or to load from
     stub_slot(data, address) -> int | None          the slot that a PLT entry jumps through
     lift(address, size, mnemonic, operands) -> tuple[Op, ...]

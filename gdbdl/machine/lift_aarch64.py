@@ -56,11 +56,21 @@ def _words(data: bytes) -> tuple[int, ...]:
 
 
 def skim(data: bytes, address: int) -> Skim:
-    words = _words(data)
     targets = {(target, is_call) for _, target, is_call in transfers(data, address)}
-    by_register = {word >> 21 & 3 for word in words if word >> 25 == 0x6B}  # br, blr and ret are 0, 1 and 2
-    swaps = any(word & 0x3FA07C00 == 0x08A07C00 for word in words)
-    return Skim(targets, 2 in by_register, bool(by_register & {0, 1}), swaps)
+    swaps = any(word & 0x3FA07C00 == 0x08A07C00 for word in _words(data))
+    return Skim(targets, has_return(data), has_indirect(data), swaps)
+
+
+def _by_register(data: bytes) -> set[int]:
+    return {word >> 21 & 3 for word in _words(data) if word >> 25 == 0x6B}  # br, blr and ret are 0, 1 and 2
+
+
+def has_return(data: bytes) -> bool:
+    return 2 in _by_register(data)
+
+
+def has_indirect(data: bytes) -> bool:
+    return bool(_by_register(data) & {0, 1})
 
 
 def transfers(data: bytes, address: int) -> Iterator[Transfer]:

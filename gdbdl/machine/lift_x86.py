@@ -84,7 +84,15 @@ _STUB = re.compile(rb"(?:\xf3\x0f\x1e\xfa)?\xf2?\xff\x25(....)", re.DOTALL)  # e
 
 def skim(data: bytes, address: int) -> Skim:
     targets = {(target, is_call) for _, target, is_call in transfers(data, address)}
-    return Skim(targets, b"\xc3" in data, bool(_INDIRECT.search(data)), bool(_SWAP.search(data)))
+    return Skim(targets, has_return(data), has_indirect(data), bool(_SWAP.search(data)))
+
+
+def has_return(data: bytes) -> bool:
+    return b"\xc3" in data
+
+
+def has_indirect(data: bytes) -> bool:
+    return bool(_INDIRECT.search(data))
 
 
 def transfers(data: bytes, address: int) -> Iterator[Transfer]:
