@@ -42,6 +42,7 @@ class Store(NamedTuple):
     address: Expression
     size: int
     value: Expression
+    atomic: tuple[str, Expression] | None = None  # if it is: "set", "add" or "and", and the operand
 
 
 class Compare(NamedTuple):

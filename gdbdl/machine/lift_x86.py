@@ -56,6 +56,7 @@ _CONDITIONS = dict(
 )
 _ARITHMETIC = {name: name for name in ("add", "sub", "and", "or", "xor", "shl", "shr", "sar")}
 _ARITHMETIC.update(imul="mul", sal="shl")
+_ATOMIC = {"xchg": "set", "xadd": "add", "add": "add", "sub": "add", "and": "and"}
 _MOVES = {"mov", "movabs", "movzx"}
 _VECTOR_MOVES = {"movups", "movaps", "movdqu", "movdqa", "movapd", "movupd"}
 _INERT = re.compile(r"nop|endbr64|pause|[lms]fence|prefetch.*|v?zeroupper|cld|fwait")
@@ -142,6 +143,8 @@ def _lift(mnemonic: str, text: str) -> tuple[Op, ...]:
     operands = [_operand(part) for part in text.split(", ")] if text else []
     vector = any(operand.register and operand.register.startswith("xmm") for operand in operands)
     lifted = _vector(name.removeprefix("v"), operands) if vector else _scalar(name, operands)
+    if lifted is not None and (name == "xchg" or "lock" in prefixes):
+        return tuple(_as_atomic(op, name, operands[-1]) for op in lifted)
     if lifted is not None:
         return tuple(lifted)
     if name in _IMPLICIT:
@@ -152,6 +155,14 @@ def _lift(mnemonic: str, text: str) -> tuple[Op, ...]:
 
 
 @lru_cache(maxsize=8192)
+def _as_atomic(op: Op, name: str, source: _Operand) -> Op:
+    if name in ("inc", "dec"):
+        name, source = "add" if name == "inc" else "sub", _Operand(8, constant=1)
+    if not isinstance(op, Store) or name not in _ATOMIC:
+        return op
+    return op._replace(atomic=(_ATOMIC[name], ("sub", 0, _read(source)) if name == "sub" else _read(source)))
+
+
 def _operand(text: str) -> _Operand:
     if text in _REGISTERS:
         return _REGISTERS[text]
