@@ -61,6 +61,7 @@ class BlockedCall(NamedTuple):
     hand_made: bool = False  # the futex call is the program's own, or a language runtime's, and not the C library's
     stack: CallStack = CallStack()
     beneath: Decoded | None = None  # for a primitive that is built on another, the wait as that one read it
+    polled: tuple[int, int] | None = None  # the address and size of a word that a running thread keeps reading
 
     def inside(self, *parts: str) -> bool:
         return any(part in name for name in self.functions for part in parts)
