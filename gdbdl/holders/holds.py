@@ -187,9 +187,10 @@ class Holds:
 
     @staticmethod
     def _open(tid: int, search: Search) -> Sequence[Open]:
-        """A sketch will do where all that it finds is of known locks, each on every path."""
-        sketched = search.sketch(tid).open
-        return sketched if all(found.address and found.unanimous for found in sketched) else search.look_back(tid).open
+        """A sketch will do if all that it finds stands. An owner field checks it afterwards, except for a read."""
+        sketched = search.sketch(tid)
+        will_do = all(o.address and (o.unanimous if o.mode == "read" else sketched.stands(o)) for o in sketched.open)
+        return sketched.open if will_do else search.look_back(tid).open
 
     def wait_stack(self, tid: int, memo: dict[int, Stack], search: Search) -> Stack:
         """A waiter's stack, with the frames that tail calls left out between the user's code and the library."""

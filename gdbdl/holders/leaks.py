@@ -54,9 +54,8 @@ def _may_be_leaked(holds: Holds, search: Search, decoded: Decoded) -> bool:
         return False
     if own and own.lock.id == lock.id:
         return True  # it hangs either way, and only the explanation is at stake
-    if hold.stack and any(
-        match.unanimous for match in related(search.sketch(lock.owner, NEAR), lock, decoded.taken_by)[0]
-    ):
+    sketched = search.sketch(lock.owner, NEAR)
+    if hold.stack and any(map(sketched.stands, related(sketched, lock, decoded.taken_by)[0])):
         return False
     matches, nameless = related(search.look_back(lock.owner), lock, decoded.taken_by)
     return not nameless and all(match.grade == "possible" for match in matches)

@@ -80,7 +80,7 @@ def _acquisition(holds: Holds, search: Search, tid: int, decoded: Decoded, windo
     if window < WHOLE_STACK:
         lock_set = search.sketch(tid, window) if sketch else search.look_back(tid, window=window)
         matches, _ = related(lock_set, lock, decoded.taken_by)
-        is_whole = matches and matches[0].path and matches[0].unanimous and matches[0].depth == depth
+        is_whole = matches and matches[0].path and lock_set.stands(matches[0]) and matches[0].depth == depth
         return (("code",), matches[0].path) if is_whole else _UNKNOWN
     path = _from_whole_stack(holds, search, tid, lock, decoded.taken_by, depth) or inside
     return (("code",), path) if path else _UNKNOWN

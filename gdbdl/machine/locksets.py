@@ -326,6 +326,7 @@ class _Walk:
             self._function,
             self._arguments,
             frozenset(self._types),
+            whole=unwound,
         )
 
 

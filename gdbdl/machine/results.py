@@ -32,6 +32,11 @@ class LockSet(NamedTuple):
     called: str = ""  # that library function
     arguments: tuple[int | None, ...] = (None,) * ARGUMENTS  # its first few
     types: frozenset[tuple[str, Mode]] = frozenset()  # what another thread with these frames might hold
+    whole: bool = False  # no frame lies outside the window
+
+    def stands(self, found: Open) -> bool:
+        """Whether no caller that was left out could show that another path was taken."""
+        return found.unanimous or (self.whole and found.grade != "possible")
 
 
 class Release(NamedTuple):
