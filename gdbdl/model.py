@@ -146,6 +146,7 @@ class Wait(NamedTuple):
     behind_writer: bool = False  # a reader kept out by that writer
     outside: str | None = None  # what can end it, apart from the report's threads: "a terminal", "a signal"
     remark: str | None = None
+    loop: int | None = None  # the frame whose own loop retries the lock. Those inside it come and go.
 
     @property
     def may_time_out(self) -> bool:

@@ -8,13 +8,17 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from gdbdl import patterns
 from gdbdl.engine.options import Options
+from gdbdl.engine.retries import Retries
 from gdbdl.engine.runtimes import find_python
 from gdbdl.engine.waits import Waits, view_of
 from gdbdl.holders.crowds import set_counts_aside
+from gdbdl.holders.forks import review_inherited
+from gdbdl.holders.handover import review_handovers
 from gdbdl.holders.holds import Holds
 from gdbdl.holders.inspector import Inspector
 from gdbdl.holders.leaks import add_leaks
 from gdbdl.holders.owners import add_owners, place_owners
+from gdbdl.holders.pools import find_pools
 from gdbdl.holders.query import Query, for_details, for_verdict
 from gdbdl.holders.releasers import add_releasers
 from gdbdl.holders.search import Search
@@ -70,12 +74,17 @@ def examine(program: Program, options: Options) -> Examination:
     _uncover_hidden_waits(waits, unwound, snapshot)
     _doubt_frozen_handovers(waits.by_thread, view)
     _set_aside_passing_waits(waits.by_thread, snapshot)
+    retries = Retries(view, inspector, budget, waits.by_thread)
+    retries.find()
 
     notes: list[str] = []
     holds = Holds(view, inspector, waits.by_thread, _ledger(program, view, notes) if options.ledger else None, budget)
     holds.find()
     add_owners(holds)
-    add_releasers(holds, wanted)
+    review_inherited(holds)
+    review_handovers(holds)
+    pools = find_pools(holds)
+    add_releasers(holds, wanted, pools.pending)
     lines, others, tails = (
         for_details(s, options.everything) for s in (_LINES_SECONDS, _OTHERS_SECONDS, _LINES_SECONDS)
     )
@@ -86,6 +95,7 @@ def examine(program: Program, options: Options) -> Examination:
         notes.append(f"The ledger of thread {min(full)} is full, so some of its holds are not recorded.")
 
     threads = _threads(snapshot, waits, holds, holds.search.but(Query(frozenset()), tails), unwound, options.all_names)
+    threads.update({tid: threads[tid]._replace(stack=stack) for tid, stack in retries.stacks.items()})
     late = dict.fromkeys(note for each in (budget, lines, others, tails) for note in each.notes)
     report = Report(
         Process(snapshot.pid, snapshot.program),
@@ -96,6 +106,7 @@ def examine(program: Program, options: Options) -> Examination:
         built={m.path: os.fstat(m.descriptor).st_mtime for m in program.loaded.values() if m.descriptor is not None},
         roots=program.roots,
         unseen=unseen_in(program),
+        observed=pools.starved,
     )
     report = set_counts_aside(report, holds.crowded)
     if python:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gdbdl.machine.results import WAKE, Grade, LockSet, Open, Rehearsal
+from gdbdl.machine.foresight import WAKE, Rehearsal
+from gdbdl.machine.results import Grade, LockSet, Open
 from gdbdl.model import Certainty, Evidence, Lock
 from gdbdl.primitives.record import WORD
 

@@ -61,10 +61,10 @@ class Holds:
             if decoded.otherwise:
                 representative = self.stacks.representative(tid)
                 if representative not in is_lock:
-                    is_lock[representative] = self.search.claims_word(tid)
+                    is_lock[representative] = self.search.forward.claims_word(tid)
                 if not is_lock[representative]:
                     self.unclaimed.append(decoded.otherwise)
-                    self.search.watched.pop(decoded.lock.address or 0, None)
+                    self.search.forward.watched.pop(decoded.lock.address or 0, None)
                     wait = decoded.wait._replace(lock=decoded.otherwise.id, mode="write", behind_writer=False)
                     self.waits[tid] = Decoded(decoded.otherwise, wait)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from gdbdl import patterns
 from gdbdl.holders.claims import Claim, related
-from gdbdl.holders.handover import handed_to
 from gdbdl.holders.holds import Holds
 from gdbdl.holders.inspector import NEAR, WHOLE_STACK
 from gdbdl.holders.search import Search
@@ -26,11 +25,7 @@ def _owned(holds: Holds) -> list[Decoded]:
 def add_owners(holds: Holds) -> None:
     for decoded in _owned(holds):
         lock = decoded.lock
-        if releaser := handed_to(holds, decoded):
-            lock = holds.locks[lock.id] = lock._replace(owner=None, lost=None, pattern=None)
-            holds.awaited[lock.id] = decoded._replace(lock=lock)
-            holds.add(lock, Claim(releaser, "likely", ("rehearsal",)), "probable")  # so might any other
-        elif not lock.lost and lock.owner and lock.owner in holds.tids:
+        if not lock.lost and lock.owner and lock.owner in holds.tids:
             holds.add(lock, Claim(lock.owner, "certain", ("owner",), lock.holds))
 
 

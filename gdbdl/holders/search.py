@@ -7,9 +7,11 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from gdbdl.holders.claims import Claim, claim, related, settled, without_converted
+from gdbdl.holders.forward import Forward
 from gdbdl.holders.inspector import WHOLE_STACK, Inspector
 from gdbdl.holders.query import Budget, Query
-from gdbdl.machine.results import LockSet, Rehearsal
+from gdbdl.machine.foresight import Rehearsal
+from gdbdl.machine.results import LockSet
 from gdbdl.model import LockId
 from gdbdl.primitives.view import Decoded
 
@@ -25,9 +27,9 @@ class Search:
     ) -> None:
         self.query, self.budget = query, budget
         self.inspector, self._stacks, self._waits, self._tids = inspector, inspector.stacks, waits, tids
-        self.watched = {d.lock.address: d.watch for d in waits.values() if d.watch and d.lock.address}
+        self.forward = Forward(inspector, waits)
         self.lock_sets: dict[int, LockSet] = {}
-        self.rehearsals: dict[int, Rehearsal | None] = {}
+        self.rehearsals = self.forward.rehearsals
         self._cleared: set[int] = set()  # by their representative's lock set
 
     def but(self, query: Query | None = None, budget: Budget | None = None) -> Search:
@@ -38,14 +40,6 @@ class Search:
 
     def _own_frames(self, tid: int) -> int:
         return self._waits[tid].frames if tid in self._waits else 0
-
-    def awaited(self, tid: int) -> int | None:
-        """The lock that a thread will hold when its wait ends."""
-        found = self._waits.get(tid)
-        if found and found.lock.mutex:
-            return found.lock.mutex.address
-        keeps = found and found.lock.category == "lock" and not found.lock.traits.initialises
-        return found.lock.address if found and keeps else None
 
     def look_back(self, tid: int, exact: bool = False, insist: bool = False, window: int = WHOLE_STACK) -> LockSet:
         found = self._waits.get(tid)
@@ -63,18 +57,7 @@ class Search:
         return quick.look_back(tid, window=window)
 
     def look_forward(self, tid: int, exact: bool = True) -> Rehearsal | None:
-        if tid not in self.rehearsals:
-            trace = self._stacks.trace(tid, exact)
-            self.rehearsals[tid] = self.inspector.rehearse(
-                trace, self.awaited(tid), self.watched, self.budget, own_frames=self._own_frames(tid)
-            )
-        return self.rehearsals[tid]
-
-    def claims_word(self, tid: int) -> bool:
-        """Whether a thread, once woken, takes the futex word that it sleeps on."""
-        trace = self._stacks.trace(tid, exact=True)
-        rehearsal = self.inspector.rehearse(trace, self.awaited(tid), self.watched, self.budget, brief=True)
-        return bool(rehearsal and rehearsal.takes_awaited)
+        return self.rehearsals.get(tid) if self.budget.exhausted else self.forward.rehearse(tid, exact)
 
     def examined(self, tid: int) -> bool:
         """Whether a hold of this thread's would have come to light."""

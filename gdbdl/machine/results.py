@@ -1,4 +1,4 @@
-"""What the two methods find out about one thread: its lock set, looking back, and its rehearsal, looking forward."""
+"""What looking back finds out about one thread: its lock set."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from gdbdl.model import Mode
 # certain: on every path. likely: if flags in memory have not changed, and unseen code released nothing.
 Grade = Literal["certain", "likely", "possible"]
 ARGUMENTS = 4
-WAKE = "wake"  # of the sleepers on a futex
 
 
 class Open(NamedTuple):
@@ -37,15 +36,3 @@ class LockSet(NamedTuple):
     def stands(self, found: Open) -> bool:
         """Whether no caller that was left out could show that another path was taken."""
         return found.unanimous or (self.whole and found.grade != "possible")
-
-
-class Release(NamedTuple):
-    address: int
-    type: str  # a primitive's name; WORD for a store to a watched word, or WAKE
-    sure: bool  # no frame was cut short before it, which might have been about to take the lock
-
-
-class Rehearsal(NamedTuple):
-    releases: tuple[Release, ...] = ()  # of locks that it did not take first, and signals to events
-    finished: bool = False  # it ran to the end of the thread
-    takes_awaited: bool = False  # it claimed the word it slept on, as the waiter for a lock does
