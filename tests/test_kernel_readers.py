@@ -46,7 +46,7 @@ def opened(cleanup):
 
 
 def stream(number, writing=False):
-    return descriptors.stream(Host(), Opener(ME, number), writing)
+    return descriptors.stream(Host(), ME, number, writing)
 
 
 def fill(number):
@@ -114,11 +114,11 @@ def test_an_epoll_set_lists_its_members_until_a_number_is_reused(opened, cleanup
     epoll = cleanup.enter_context(select.epoll())
     epoll.register(reading, select.EPOLLIN)
     epoll.register(writing, select.EPOLLOUT)
-    members = descriptors.epoll_set(Host(), Opener(ME, epoll.fileno()))
-    assert sorted(members) == [(reading, select.POLLIN), (writing, select.POLLOUT)]
+    members = descriptors.epoll_set(Host(), ME, epoll.fileno())
+    assert sorted((fd, events & 7) for fd, events in members) == [(reading, select.POLLIN), (writing, select.POLLOUT)]
     opened(os.dup(reading))
     os.dup2(other, reading)
-    assert descriptors.epoll_set(Host(), Opener(ME, epoll.fileno())) is None
+    assert descriptors.epoll_set(Host(), ME, epoll.fileno()) is None
 
 
 def lock_range(number, kind, start, length):
@@ -163,6 +163,6 @@ def test_children_are_listed_with_their_state(holder):
     living, dead = holder(), holder()
     os.kill(dead, 9)
     os.waitid(os.P_PID, dead, os.WEXITED | os.WNOWAIT)
-    states = {child.pid: child.state for child in relatives.children(Host(), ME)}
+    states = {child.pid: child.state for child in relatives.children(Host(), ME).all}
     assert states[dead] == "Z" != states[living]
     assert relatives.describe(Host(), living)[:3] == (("sleep", "3600"), "sleep", ME)

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-import select
 import stat
+from typing import NamedTuple
 
-from gdbdl.target.kernel.ends import Stream
+from gdbdl.target.kernel import calls
+from gdbdl.target.kernel.ends import SIGNAL, Stream
 from gdbdl.target.kernel.host import Host, Opener, entry
 
 _PIDFDS = ("anon_inode:[pidfd]", "pidfd:[")
 _OUTSIDE = {
-    "anon_inode:[signalfd]": "a signal",
+    "anon_inode:[signalfd]": SIGNAL,
     "anon_inode:[timerfd]": "a timer",
-    "anon_inode:[eventfd]": "any thread, a signal handler or the kernel may signal it",
+    "anon_inode:[eventfd]": "whoever signals the eventfd",
 }
 
 
-def stream(host: Host, waiter: Opener, writing: bool) -> Stream | None:
+class Watched(NamedTuple):
+    fd: int
+    events: int  # POLLIN and its kin
+
+
+def stream(host: Host, pid: int, number: int, writing: bool) -> Stream | None:
     """What a read or a write on this descriptor waits for. None if it is not open."""
+    waiter = Opener(pid, number)
     link = host.link(waiter)
     if link is None:
         return None
@@ -32,7 +39,7 @@ def stream(host: Host, waiter: Opener, writing: bool) -> Stream | None:
     if link.startswith(_PIDFDS):
         return _process(host, waiter)
     if link.startswith("/") and not link.startswith(("/dev/pts/", "/dev/tty")):
-        from gdbdl.target.kernel import calls, pipes
+        from gdbdl.target.kernel import pipes
 
         if (inode := calls.inode(host.path(waiter))) and stat.S_ISFIFO(inode.mode):
             return pipes.fifo(host, waiter, link, inode, writing)
@@ -48,15 +55,21 @@ def _process(host: Host, waiter: Opener) -> Stream:
     return found._replace(writers=(Opener(pid, -1),), ready=process.has_exited)
 
 
-def epoll_set(host: Host, epoll: Opener) -> list[tuple[int, int]] | None:
+def unopened_fifo(host: Host, pid: int, tid: int, folder: int, path: str, writing: bool) -> Stream | None:
+    from gdbdl.target.kernel import pipes
+
+    return pipes.unopened_fifo(host, pid, tid, folder, path, writing)
+
+
+def epoll_set(host: Host, pid: int, epoll: int) -> tuple[Watched, ...] | None:
     """Each descriptor with the events that it is watched for. None if a number no longer names what was added."""
     members = []
-    for key, value in host.info(epoll):
+    for key, value in host.info(Opener(pid, epoll)):
         if key == "tfd":  # "5 events: 19 data: 5 pos:0 ino:2f3 sdev:e" (fs/eventpoll.c: ep_show_fdinfo)
             number, _, events, *rest = value.split()
             inode = next((int(field[4:], 16) for field in rest if field.startswith("ino:")), None)
-            link = host.link(Opener(epoll.pid, int(number)))
+            link = host.link(Opener(pid, int(number)))
             if link is None or (link.startswith(("pipe:[", "socket:[")) and not link.endswith(f"[{inode}]")):
                 return None
-            members.append((int(number), int(events, 16) & (select.POLLIN | select.POLLOUT)))
-    return members
+            members.append(Watched(int(number), int(events, 16)))
+    return tuple(members)

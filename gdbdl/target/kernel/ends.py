@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from gdbdl.target.kernel.host import Opener
 
+UNSEEN_END = "a process that cannot be seen, which has the other end"
+OWN_HANDLER, SIGNAL = "a signal handler of its own process", "a signal"
+
 
 class Stream(NamedTuple):
     """Bytes on their way from writers to readers: a pipe, a FIFO, or one direction of a connection."""
@@ -20,5 +23,5 @@ class Stream(NamedTuple):
     ready: bool = False  # the call could go on now: its thread is stopped, or is about to wake
     timed: bool = False  # the socket has a timeout of its own
     outside: str | None = None  # who, other than those listed, can end the wait
-    doubt: str | None = None  # why somebody else might
+    doubt: str | None = None  # who else might, though it is less likely
     peer: str | None = None  # a socket's other end: an address or a path

@@ -45,7 +45,7 @@ class Conflict(NamedTuple):
     first: int  # the range that is asked for
     last: int
     blockers: tuple[Held, ...]  # all of them must go
-    outside: str | None = None  # why there may be other holders
+    outside: str | None = None  # who else may hold it
 
 
 class _Line(NamedTuple):
@@ -132,6 +132,4 @@ def _listed_holder(identity: str, waiter: int) -> str | None:
     """The kernel's list also has the holders whose descriptors we may not read."""
     rows = (line.split() for line in os.fsdecode(procfs.read("/proc/locks")).splitlines())
     takers = [int(row[4]) for row in rows if len(row) == 8 and row[5] == identity and int(row[4]) != waiter]
-    return (
-        f"it was taken by process {takers[0]}, whose descriptors do not show it" if takers and takers[0] > 0 else None
-    )
+    return f"process {takers[0]}, whose descriptors may not be read" if takers and takers[0] > 0 else None

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from gdbdl.target import procfs
 
 _T = TypeVar("_T")
-_PF_KTHREAD = 0x200000  # linux/sched.h
+_PF_EXITING, _PF_KTHREAD = 0x4, 0x200000  # linux/sched.h
 
 
 class Opener(NamedTuple):
@@ -80,10 +80,15 @@ class Host:
     def children(self, pid: int) -> list[int]:
         return self._children.get(pid, [])
 
-    def descendants(self, pids: Iterable[int]) -> list[int]:
-        """These processes and all beneath them, parents first."""
+    def lives(self, pid: int) -> bool:
+        """Read afresh."""
+        found = entry(pid)
+        return bool(found and not found.has_exited and not found.flags & _PF_EXITING)
+
+    def descendants(self, pids: Iterable[int], without: int = 0) -> list[int]:
+        """These processes and all beneath them, parents first, less the branch that starts at `without`."""
         found = list(dict.fromkeys(pids))
-        seen = set(found)
+        seen = {*found, without}
         for pid in found:
             fresh = [child for child in self.children(pid) if child not in seen]
             seen.update(fresh)

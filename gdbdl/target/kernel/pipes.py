@@ -11,11 +11,15 @@ import termios
 from contextlib import suppress
 from typing import NamedTuple
 
+from gdbdl.target import procfs
 from gdbdl.target.kernel import calls, signals
-from gdbdl.target.kernel.ends import Stream
+from gdbdl.target.kernel.ends import UNSEEN_END, Stream
 from gdbdl.target.kernel.host import Host, Opener
 from gdbdl.target.kernel.strangers import unseen_holder
 
+ANYONE = "anyone who opens the FIFO"
+_PARTNER = (b"wait_for_partner", b"fifo_open", b"pipe_wait")  # where open() sleeps, by the kernel's version
+_AT_FDCWD = -100
 _F_GETPIPE_SZ = 1032  # linux/fcntl.h; Python names it from 3.10
 
 
@@ -31,16 +35,31 @@ def pipe(host: Host, waiter: Opener, link: str, writing: bool) -> Stream:
 
 
 def fifo(host: Host, waiter: Opener, link: str, inode: calls.Inode, writing: bool) -> Stream:
-    stream = _judged(host, fifo_ends(host, link, inode), waiter, link, writing)
+    stream = _judged(host, _fifo_ends(host, link, inode), waiter, link, writing)
     if writing or stream.outside:
         return stream
     # A daemon keeps its FIFO open for writing, so as not to see the end of the file between two clients.
     if any(writer.pid == waiter.pid for writer in stream.writers):
-        return stream._replace(outside="anyone may open the FIFO and write")
-    return stream._replace(doubt=stream.doubt or "anyone may open the FIFO and write")
+        return stream._replace(outside=ANYONE)
+    return stream._replace(doubt=stream.doubt or ANYONE)
 
 
-def fifo_ends(host: Host, name: str, inode: calls.Inode) -> Stream:
+def unopened_fifo(host: Host, pid: int, tid: int, folder: int, path: str, writing: bool) -> Stream | None:
+    """For a thread asleep in open(). Nobody has the other end, so the rest of its job stands in, with no descriptor."""
+    # On a file system that hangs, looking the path up would hang us too.
+    if procfs.read(f"/proc/{tid}/wchan") not in _PARTNER and procfs.status(tid).get("State", "S")[0] not in "Tt":
+        return None
+    start = "root" if path.startswith("/") else "cwd" if folder == _AT_FDCWD else f"fd/{folder}"
+    inode, own = calls.inode(f"/proc/{tid}/{start}/{path}"), host.processes.get(pid)
+    if not inode or not own or not stat.S_ISFIFO(inode.mode):
+        return None
+    stream = _fifo_ends(host, path, inode)
+    job = tuple(Opener(other.pid, -1) for other in host.processes.values() if other.group == own.group)
+    stream = stream._replace(ready=bool(stream.readers if writing else stream.writers), doubt=ANYONE)
+    return stream._replace(readers=job) if writing else stream._replace(writers=job)
+
+
+def _fifo_ends(host: Host, name: str, inode: calls.Inode) -> Stream:
     stream = Stream("fifo", f"fifo:[{inode.device}:{inode.number}]", name)
     return _with_ends(host, stream, host.once(_fifos).get(inode, []))
 
@@ -69,10 +88,10 @@ def _judged(host: Host, stream: Stream, waiter: Opener, link: str, writing: bool
     if level := _level(host, waiter, link, writing):
         stream = stream._replace(queued=level.queued, capacity=level.capacity, ready=level.ready)
     elif host.status(waiter.pid).get("State", "").startswith(("T", "t")):
-        stream = stream._replace(doubt="its waiter is stopped, and this kernel does not show how full it is")
+        stream = stream._replace(doubt="the end of the stop, since this kernel does not show how full it is")
     others = stream.readers if writing else stream.writers
     if not others:
-        return stream._replace(outside="no process that can be seen has the other end")
+        return stream._replace(outside=UNSEEN_END)
     outside = unseen_holder(host, (opener.pid for opener in (*stream.readers, *stream.writers)))
     stream = stream._replace(outside=outside)
     return stream if writing or outside else signals.with_handlers(host, stream, waiter)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
 from gdbdl.target import procfs
+from gdbdl.target.kernel import signals
 from gdbdl.target.kernel.host import Entry, Host, entry
 from gdbdl.target.snapshot import PF_FORKNOEXEC
 
+_LASTING = (0.002, 0.02, 0.1)  # seconds between looks; nearly all such sleeps are over sooner
 _MAX_COMMAND = 4096
 _MAX_THREADS_ASKED = 64
 
@@ -23,6 +26,13 @@ class Child(NamedTuple):
     state: str  # Z once it has exited; empty if /proc hides it
 
 
+class Children(NamedTuple):
+    all: tuple[Child, ...]
+    inner_group: int  # the parent's own
+    signalled: bool  # the parent has a handler for SIGCHLD
+    other_handler: str | None  # and for a signal that gives it work
+
+
 class Description(NamedTuple):
     command: tuple[str, ...]
     name: str
@@ -33,17 +43,17 @@ class Description(NamedTuple):
 
 
 class KernelSleep(NamedTuple):
-    """An uninterruptible one."""
+    tid: int
+    function: str  # the kernel's; empty if it is not told
 
-    function: str | None
 
-
-def children(host: Host, pid: int) -> tuple[Child, ...]:
-    """Oldest first."""
+def children(host: Host, pid: int) -> Children:
     depth = len(host.status(pid).get("NSpid", "0").split()) - 1
     # A /proc that is mounted with hidepid leaves setuid children out of the table, but not out of these lists.
     listed = _listed_children(pid, procfs.thread_ids(pid)[:_MAX_THREADS_ASKED])
-    return tuple(_child(host, child, depth) for child in dict.fromkeys([*listed, *host.children(pid)]))
+    found = tuple(_child(host, child, depth) for child in dict.fromkeys([*host.children(pid), *listed]))
+    group = int(host.status(pid).get("NSpgid", "0").split()[-1])
+    return Children(found, group, signals.catches_child(host, pid), signals.handler_among(host, [pid]))
 
 
 def _listed_children(pid: int, tids: Iterable[int]) -> list[int]:
@@ -65,11 +75,6 @@ def _state(process: Entry) -> str:
     return "Z" if process.has_exited else "S" if process.state == "Z" else process.state
 
 
-def inner_group(host: Host, pid: int) -> int:
-    """A process's group, as it knows it."""
-    return int(host.status(pid).get("NSpgid", "0").split()[-1])
-
-
 def vfork_child(host: Host, pid: int, tid: int) -> int | None:
     """The child that has borrowed this thread's stack: its youngest, which has not called exec."""
     found = filter(None, map(entry, _listed_children(pid, [tid]) or host.children(pid)))
@@ -82,17 +87,34 @@ def describe(host: Host, pid: int) -> Description | None:
     if not found:
         return None
     words = procfs.read(f"{host.folder(pid)}/cmdline")[:_MAX_COMMAND].rstrip(b"\0").split(b"\0")
-    tracer = entry(int(host.status(pid).get("TracerPid", 0)))
+    tracer, state = entry(int(host.status(pid).get("TracerPid", 0))), _state(found)
+    if tracer and tracer.pid == os.getpid():  # we are inside its GDB
+        tracer, state = None, "S"
     command = tuple(word.decode(errors="backslashreplace") for word in words) if any(words) else ()
-    return Description(command, found.name, found.parent, _state(found), *(tracer[:2] if tracer else (0, "")))
+    return Description(command, found.name, found.parent, state, *(tracer[:2] if tracer else (0, "")))
 
 
-def kernel_sleep(tid: int) -> KernelSleep | None:
-    found = entry(tid)
-    if not found or found.state != "D":
-        return None
-    function = os.fsdecode(procfs.read(f"/proc/{tid}/wchan")).strip()
-    return KernelSleep(function if function not in ("", "0") else None)
+def kernel_sleeps(_: Host, pid: int, *tids: int) -> tuple[KernelSleep, ...]:
+    """Those of these threads that sleep uninterruptibly, and go on doing so."""
+    marks = {tid: procfs.activity(pid, tid) for tid in tids if _is_uninterruptible(pid, tid)}
+    for pause in _LASTING:
+        if marks:
+            time.sleep(pause)
+            marks = {
+                t: mark for t, mark in marks.items() if _is_uninterruptible(pid, t) and procfs.activity(pid, t) == mark
+            }
+    functions = {tid: os.fsdecode(procfs.read(f"/proc/{tid}/wchan")).strip() for tid in marks}
+    return tuple(KernelSleep(tid, "" if function == "0" else function) for tid, function in functions.items())
+
+
+def _is_uninterruptible(pid: int, tid: int) -> bool:
+    return procfs.read(f"/proc/{pid}/task/{tid}/stat").rpartition(b") ")[2].startswith(b"D")
+
+
+def has_read(_: Host, pid: int, tid: int) -> bool | None:
+    """Whether a thread has ever called read(). None on a kernel that does not count."""
+    counters = dict(line.split(b": ") for line in procfs.read(f"/proc/{pid}/task/{tid}/io").splitlines())
+    return counters[b"syscr"] != b"0" if counters else None
 
 
 def family(host: Host, pid: int) -> list[int]:

@@ -8,9 +8,11 @@ from gdbdl.target import procfs
 from gdbdl.target.kernel import calls
 from gdbdl.target.kernel.host import Host, entry
 from gdbdl.target.kernel.relatives import family
+from gdbdl.target.kernel.signals import handler_among
 from gdbdl.target.kernel.strangers import unreadable_near
 from gdbdl.target.snapshot import Region
 
+_ANONYMOUS = ("/dev/zero", "/memfd:", "/SYSV00000000", "[anon_shmem")
 _GETPID, _GETVAL = 11, 12  # linux/sem.h
 
 
@@ -20,6 +22,7 @@ class Semaphore(NamedTuple):
     last_lives: bool
     private: bool  # made with IPC_PRIVATE, so that no stranger can look it up
     users: tuple[int, ...]  # the processes that are likely to know it
+    handler: str | None  # one by which a signal may have it posted
 
 
 class Mapping(NamedTuple):
@@ -29,7 +32,9 @@ class Mapping(NamedTuple):
 
 class Sharing(NamedTuple):
     mappings: tuple[Mapping, ...]  # the asker's among them
-    outside: str | None  # why there may be more
+    outside: str | None  # who else may map it
+    handler: str | None  # one by which a signal may have it changed
+    anonymous: bool  # it has no name, by which a stranger could map it
 
 
 def semaphore(host: Host, pid: int, identifier: int, index: int) -> Semaphore | None:
@@ -46,7 +51,7 @@ def semaphore(host: Host, pid: int, identifier: int, index: int) -> Semaphore | 
     process = entry(last)
     lives = bool(process and not process.has_exited)
     users = {*host.once(family, pid), *(host.once(family, last) if lives else ())}
-    return Semaphore(value, last, lives, private, tuple(sorted(users)))
+    return Semaphore(value, last, lives, private, tuple(sorted(users)), handler_among(host, sorted(users)))
 
 
 def sharing(host: Host, pid: int, address: int) -> Sharing | None:
@@ -62,7 +67,8 @@ def sharing(host: Host, pid: int, address: int) -> Sharing | None:
         if 0 <= offset - region.offset < region.end - region.start
     )
     strangers = (unreadable_near(host, mapping.pid) for mapping in mappings)
-    return Sharing(mappings, next(filter(None, strangers), None))
+    handler = handler_among(host, (mapping.pid for mapping in mappings))
+    return Sharing(mappings, next(filter(None, strangers), None), handler, own.path.startswith(_ANONYMOUS))
 
 
 def _shared_regions(host: Host, pid: int) -> list[Region]:

@@ -6,9 +6,10 @@ The kernel shows which signals a process catches, but not where the handlers are
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from signal import Signals
 
-from gdbdl.target.kernel.ends import Stream
+from gdbdl.target.kernel.ends import OWN_HANDLER, Stream
 from gdbdl.target.kernel.host import Host, Opener
 from gdbdl.target.snapshot import PF_FORKNOEXEC
 
@@ -32,19 +33,24 @@ def caught(host: Host, pid: int) -> int:
     return int(host.status(pid).get("SigCgt", "0"), 16) & ~_SELF_INFLICTED
 
 
-def catches(host: Host, pid: int, number: int) -> bool:
-    return bool(caught(host, pid) & _mask(number))
+def catches_child(host: Host, pid: int) -> bool:
+    return bool(caught(host, pid) & _mask(Signals.SIGCHLD))
 
 
 def with_handlers(host: Host, stream: Stream, reader: Opener) -> Stream:
     """An empty stream, with a word on the handlers that may fill it."""
     if any(_is_self_pipe(host, reader, writer) for writer in stream.writers):
-        return stream._replace(outside="a signal handler of its own process may write to it")
-    for pid in dict.fromkeys(writer.pid for writer in stream.writers if writer.pid != reader.pid):
+        return stream._replace(outside=OWN_HANDLER)
+    others = (writer.pid for writer in stream.writers if writer.pid != reader.pid)
+    return stream._replace(doubt=stream.doubt or handler_among(host, others))
+
+
+def handler_among(host: Host, pids: Iterable[int]) -> str | None:
+    """A handler by which one of these processes may be told to act."""
+    for pid in pids:
         if mask := caught(host, pid) & ~_ROUTINE:
-            doubt = f"process {pid} catches {_name((mask & -mask).bit_length())}, and may write or close it then"
-            return stream._replace(doubt=stream.doubt or doubt)
-    return stream
+            return f"the handler for {_name((mask & -mask).bit_length())} in process {pid}"
+    return None
 
 
 def _is_self_pipe(host: Host, reader: Opener, writer: Opener) -> bool:

@@ -9,11 +9,11 @@ from contextlib import suppress
 from gdbdl.target import procfs
 from gdbdl.target.kernel import calls, signals
 from gdbdl.target.kernel import socket_tables as tables
-from gdbdl.target.kernel.ends import Stream
+from gdbdl.target.kernel.ends import UNSEEN_END, Stream
 from gdbdl.target.kernel.host import Host, Opener
 from gdbdl.target.kernel.strangers import unseen_holder
 
-_ANYONE = "anyone may connect or send to it"
+_ANYONE = "anyone who connects or sends to it"
 
 
 def connection(host: Host, waiter: Opener, link: str, writing: bool) -> Stream:
@@ -30,11 +30,11 @@ def connection(host: Host, waiter: Opener, link: str, writing: bool) -> Stream:
     others = tuple(opener for peer in peers for opener in host.openers.get(f"socket:[{peer}]", ()))
     stream = stream._replace(readers=others if writing else own, writers=own if writing else others)
     if not others:
-        return stream._replace(outside="no process that can be seen has the other end")
+        return stream._replace(outside=UNSEEN_END)
     if outside := unseen_holder(host, (opener.pid for opener in (*own, *others))):
         return stream._replace(outside=outside)
     timed = _has_timeout(host, waiter, writing)
-    doubt = "it cannot be told whether the socket has a timeout" if timed is None else None
+    doubt = "a timeout on the socket, which cannot be read here" if timed is None else None
     stream = stream._replace(timed=bool(timed), doubt=doubt)
     return stream if writing else signals.with_handlers(host, stream, waiter)
 
@@ -50,7 +50,7 @@ def _unix(host: Host, pid: int, inode: int, writing: bool) -> tuple[Stream, list
     table, link = tables.unix_sockets(host, pid), f"socket:[{inode}]"
     stream, own = Stream("unix", link, link), table.get(inode)
     if not own:
-        return stream._replace(outside="the kernel does not tell us its peer"), []
+        return stream._replace(outside="its peer, which the kernel does not show us"), []
     other = own.peer or host.once(_unix_listeners, pid).get(inode, 0)
     peer = table.get(other)
     stream = stream._replace(peer=(peer and peer.path) or own.path or None)
@@ -79,7 +79,7 @@ def _tcp(host: Host, pid: int, inode: int, writing: bool) -> tuple[Stream, list[
     stream = stream._replace(peer=f"[{address}]:{port}" if ":" in address else f"{address}:{port}")
     peer = table.by_addresses.get((own.remote, own.local))
     if not peer:
-        return stream._replace(outside=f"its peer is {stream.peer}"), []
+        return stream._replace(outside=f"its peer, {stream.peer}"), []
     others = [peer.inode] if peer.inode else [listener.inode for listener in table.listeners.get(port, ())]
     if writing:
         # Only a reader that leaves bytes unread can keep the window shut.

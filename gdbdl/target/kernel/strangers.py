@@ -8,7 +8,7 @@ from gdbdl.target.kernel.host import Host, Opener
 
 
 def unseen_holder(host: Host, holders: Iterable[int]) -> str | None:
-    """Why the list of a descriptor's holders may be short. None if there is no sign that it is.
+    """Who may have a descriptor beside these. None if there is no sign of anyone.
 
     An ordinary user cannot read most of the host, so only a process that could have come by the descriptor counts.
     """
@@ -18,18 +18,16 @@ def unseen_holder(host: Host, holders: Iterable[int]) -> str | None:
 def unreadable_near(host: Host, pid: int) -> str | None:
     """The same for what can only be inherited, such as an anonymous mapping."""
     if pid not in host.processes:
-        return f"process {pid} has just started or exited"
+        return f"process {pid}, which has just started or exited"
     stranger = host.once(_unreadable_heirs).get(pid) or _unreadable_relative(host, pid)
-    return (
-        f"process {stranger} ({host.processes[stranger].name}) may have it, and may not be read" if stranger else None
-    )
+    return f"process {stranger} ({host.processes[stranger].name}), which may not be read" if stranger else None
 
 
 def _unseen_near(host: Host, pid: int) -> str | None:
     if reason := unreadable_near(host, pid):
         return reason
     receiver = host.once(_in_flight, host.processes[pid].session)
-    return f"a descriptor is in flight to process {receiver}" if receiver else None
+    return f"process {receiver}, to which a descriptor is in flight" if receiver else None
 
 
 def _unreadable_heirs(host: Host) -> dict[int, int]:
