@@ -14,7 +14,7 @@ from gdbdl.errors import GdbdlError
 from gdbdl.files import file_memory
 from gdbdl.memory import Memory
 from gdbdl.target.procfs import BLOCKED_SIGNALS, FORKED, PARENT
-from gdbdl.target.question import Question, T
+from gdbdl.target.question import Question, Subject, T
 from gdbdl.target.snapshot import (
     MAX_THREADS,
     PF_FORKNOEXEC,
@@ -168,8 +168,8 @@ class CoreSnapshot(Snapshot):
             registers[arch.thread_pointer] = self._thread_pointers[tid]
         return registers
 
-    def ask(self, question: Question[T], subject: int = 0) -> T | None:
-        if question.name == BLOCKED_SIGNALS.name and self.saved_registers is None:
+    def ask(self, question: Question[T], subject: Subject = 0) -> T | None:
+        if question.name == BLOCKED_SIGNALS.name and self.saved_registers is None and isinstance(subject, int):
             at = PRSTATUS[self.arch.word][0]
             mask = int.from_bytes(self._statuses[subject][at : at + self.arch.word], "little")
             return question.restore(mask or None)  # gcore writes 0

@@ -5,13 +5,16 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gdbdl.arch import Arch
 from gdbdl.memory import Memory
 from gdbdl.model import LockId
 from gdbdl.target.futex import WAIT, WAIT_BITSET, parse_futex
-from gdbdl.target.question import Question, T
+from gdbdl.target.question import Question, Subject, T
+
+if TYPE_CHECKING:
+    from gdbdl.target.kernel.host import Host
 
 Registers = Mapping[str, int]
 
@@ -138,15 +141,22 @@ class Snapshot:
         """Paths at which the file behind a region may be found, best first."""
         yield region.path.removesuffix(DELETED)
 
-    def ask(self, question: Question[T], subject: int = 0) -> T | None:
+    def ask(self, question: Question[T], subject: Subject = 0) -> T | None:
         """The kernel's answer, the same each time. None where there is none, as in an ordinary core."""
         key = f"{question.name} {subject}"
         if key not in self.answers:
             self.answers[key] = (
-                question.read(self.via, subject) if self.via else question.restore(self.stored_answers.get(key))
+                question.put(self, subject) if self.via else question.restore(self.stored_answers.get(key))
             )
         answer: T | None = self.answers[key]
         return answer
+
+    @cached_property
+    def host(self) -> Host:
+        """The other processes. The snapshots of one look are given the same."""
+        from gdbdl.target.kernel.host import Host
+
+        return Host()
 
     def neighbour(self, pid: int) -> Snapshot | None:
         """Another process of the same host, if this way of looking reaches it. Raises GdbdlError if it is refused."""
