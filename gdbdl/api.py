@@ -23,6 +23,7 @@ def diagnose(
     all: bool = False,
     ledger: bool = True,
     stop: bool = False,
+    interrupt: bool = False,
     gdb: str | None = None,
     debug_dirs: Iterable[str | os.PathLike[str]] = (),
     source_dirs: Iterable[str | os.PathLike[str]] = (),
@@ -37,10 +38,15 @@ def diagnose(
     The options are the command's flags of the same names. `primitives` are records for locks of your own.
     Raises GdbdlError where the command would exit with status 2.
     """
-    files = file_options(os.fspath(program) if program else None, os.fspath(sysroot) if sysroot else None, debuginfod)
-    options = Options(files, everything=all, ledger=ledger, primitives=tuple(primitives))
-    options = options._replace(locks=os.fsdecode(locks) if locks else None)
     gdb_options = GdbOptions(gdb, tuple(map(os.fsdecode, debug_dirs)), debuginfod)
+    files = file_options(
+        os.fspath(program) if program else None,
+        os.fspath(sysroot) if sysroot else None,
+        debuginfod,
+        gdb_options.debug_dirs,
+    )
+    options = Options(files, everything=all, ledger=ledger, interrupt=interrupt, primitives=tuple(primitives))
+    options = options._replace(locks=os.fsdecode(locks) if locks else None)
     sources = tuple(map(os.fsdecode, source_dirs))
     if stop and (not isinstance(target, int) or options.primitives):
         raise GdbdlError("`stop` takes one process id, and no primitives of your own", "Leave it out.")

@@ -62,6 +62,10 @@ def _parser() -> argparse.ArgumentParser:
     capture = command("capture", "save a small core that gives the same diagnosis later", reports=False)
     capture.add_argument("pid", type=_pid, metavar="PID")
     capture.add_argument("-o", "--output", metavar="FILE", required=True, help="where to save it")
+    for live in (attach, capture):
+        live.add_argument(
+            "--interrupt", action="store_true", help="stop a thread that may hold a lock even if its system call fails"
+        )
     run.add_arguments(command("run", "run a command under the monitor, and catch a deadlock as it forms"))
     command("gdbinit", "print the path of the file to `source` in GDB", reports=False)
     return parser
@@ -107,7 +111,7 @@ def _capture(options: argparse.Namespace) -> int:
 
     progress.stage("capturing")
     with progress.shown():
-        report = capture(options.pid, options.output, Options())
+        report = capture(options.pid, options.output, Options(interrupt=options.interrupt))
     print(f"{headline(report)}\nSaved {os.path.getsize(options.output) >> 10} KB to {options.output}", file=sys.stderr)
     return 0
 

@@ -24,6 +24,13 @@ def gdb_options(arguments: argparse.Namespace) -> GdbOptions:
 def engine_options(arguments: argparse.Namespace, program: str | None = None) -> Options:
     from gdbdl.engine.options import Options, file_options  # late, so that GDB is started first
 
-    files = file_options(program, getattr(arguments, "sysroot", None), arguments.debuginfod)
+    files = file_options(program, getattr(arguments, "sysroot", None), arguments.debuginfod, arguments.debug_dir)
     ledger = not arguments.no_ledger
-    return Options(files, everything=arguments.all, ledger=ledger, all_names=arguments.json, locks=arguments.locks)
+    return Options(
+        files,
+        everything=arguments.all,
+        ledger=ledger,
+        all_names=arguments.json,
+        locks=arguments.locks,
+        interrupt=getattr(arguments, "interrupt", False),
+    )

@@ -7,9 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from gdbdl import patterns
+from gdbdl.engine.handovers import doubt_frozen_handovers
 from gdbdl.engine.options import Options
 from gdbdl.engine.retries import Retries
 from gdbdl.engine.runtimes import find_python
+from gdbdl.engine.signals import with_signals
 from gdbdl.engine.waits import Waits, view_of
 from gdbdl.holders.crowds import set_counts_aside
 from gdbdl.holders.forks import review_inherited
@@ -53,7 +55,7 @@ class Examination(NamedTuple):
 def open_program(snapshot: Snapshot, options: Options, is_first: bool = True) -> Program:
     """The program that the user names is the first process's."""
     files = options.files if is_first else options.files._replace(program=None)
-    program = Program(snapshot, files)
+    program, snapshot.may_interrupt = Program(snapshot, files), options.interrupt
     if isinstance(snapshot, CoreSnapshot) and snapshot.arch.link:
         snapshot.read_tasks(program.memory)
     return program
@@ -72,8 +74,8 @@ def examine(program: Program, options: Options) -> Examination:
     if python := find_python(program, view):
         python.take_waits(waits.by_thread)
     _uncover_hidden_waits(waits, unwound, snapshot)
-    _doubt_frozen_handovers(waits.by_thread, view)
     _set_aside_passing_waits(waits.by_thread, snapshot)
+    doubt_frozen_handovers(waits.by_thread, view, program)
     retries = Retries(view, inspector, budget, waits.by_thread)
     retries.find()
 
@@ -96,11 +98,15 @@ def examine(program: Program, options: Options) -> Examination:
 
     threads = _threads(snapshot, waits, holds, holds.search.but(Query(frozenset()), tails), unwound, options.all_names)
     threads.update({tid: threads[tid]._replace(stack=stack) for tid, stack in retries.stacks.items()})
+    threads = with_signals(threads, holds.locks, inspector)
+    notes += inspector.stacks.notes(
+        tid for tid, each in threads.items() if each.stack and (each.waits or each.holds or tid in wanted)
+    )
     late = dict.fromkeys(note for each in (budget, lines, others, tails) for note in each.notes)
     report = Report(
         Process(snapshot.pid, snapshot.program),
         threads,
-        {key: _placed(lock, program) for key, lock in _with_condvar_mutexes(holds.locks).items()},
+        {key: _placed(lock, program, inspector.stacks) for key, lock in _with_condvar_mutexes(holds.locks).items()},
         notes=(*snapshot.notes, *program.notes(), *inspector.notes, *late, *notes),
         gaps=(*snapshot.gaps, *_gaps(program, holds.unclaimed, inspector)),
         built={m.path: os.fstat(m.descriptor).st_mtime for m in program.loaded.values() if m.descriptor is not None},
@@ -140,16 +146,6 @@ def _uncover_hidden_waits(waits: Waits, tids: Iterable[int], snapshot: Snapshot)
         found = waits.look_beneath_handler(tid) if tid in snapshot.tasks else None
         if found and found.lock.owner and found.lock.owner not in queue:
             queue.append(found.lock.owner)
-
-
-def _doubt_frozen_handovers(waits: dict[int, Decoded], view: ProcessView) -> None:
-    """It takes a thread that can move to hand a lock over. In a core that has none, the lock's bytes are wrong."""
-    busy = {found.lock.address for found in waits.values() if found.lock.busy and not found.lock.shared}
-    frozen = {address for address in busy if address and not view.was_live and view.waking(address) is False}
-    for tid, found in waits.items() if frozen else ():
-        if found.lock.address in frozen:
-            doubt = "it seems to be changing hands, but no thread is running: it may have been overwritten"
-            waits[tid] = found._replace(lock=found.lock._replace(busy=False, doubt=doubt))
 
 
 def _set_aside_passing_waits(waits: dict[int, Decoded], snapshot: Snapshot) -> None:
@@ -219,7 +215,7 @@ def _with_condvar_mutexes(locks: dict[LockId, Lock]) -> dict[LockId, Lock]:
     return {**{key: Lock(key, key.address, mutex.TRAITS) for key in keys}, **locks}
 
 
-def _placed(lock: Lock, program: Program) -> Lock:
+def _placed(lock: Lock, program: Program, stacks: Stacks) -> Lock:
     if lock.address is None:
         return lock
     module, region = program.module_at(lock.address), program.snapshot.region_at(lock.address)
@@ -227,7 +223,7 @@ def _placed(lock: Lock, program: Program) -> Lock:
         return lock._replace(region=f"{module.name}+{lock.address - module.bias:#x}")
     if region and region.path.startswith("/"):
         return lock._replace(region="shared memory" if region.path.startswith(("/dev/zero", "/SYSV")) else region.path)
-    if region and (tid := program.snapshot.stack_owner(region)):
+    if tid := stacks.owner_of(lock.address):
         return lock._replace(region=f"stack of thread {tid}")
     return lock._replace(region="heap" if region else None)
 

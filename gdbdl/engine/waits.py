@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
-from gdbdl.elf.module import Module
+from gdbdl import patterns
 from gdbdl.engine.call_stack import ThreadStack
 from gdbdl.holders.inspector import Inspector
 from gdbdl.holders.query import Budget
 from gdbdl.primitives import spinlock
 from gdbdl.primitives.record import FUTEX_CALLS, RUNNING
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
-from gdbdl.target.futex import parse_futex
+from gdbdl.target.futex import RESTART, is_resumed_futex, parse_futex
 from gdbdl.target.procfs import DESCRIPTOR
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Syscall, Task, interrupted_syscall
@@ -114,7 +114,7 @@ class Waits:
 
     def _find_spinners(self, running: Sequence[int]) -> None:
         program = self._program
-        if self._snapshot.live and running and not any(map(self._may_spin, program.modules())):
+        if self._snapshot.live and running and not any(map(spinlock.is_used_by, program.modules())):
             return  # it is not worth stopping a running thread to see where it is
         for tid in running:
             registers = self._snapshot.registers(tid)
@@ -135,12 +135,6 @@ class Waits:
             return True
         return hint in program.memory.read_some(function.start, pc - function.start + len(hint))
 
-    @staticmethod
-    def _may_spin(module: Module) -> bool:
-        if module.is_static:
-            return module.symbol(spinlock.FUNCTION) is not None
-        return not module.is_runtime and module.imports(spinlock.FUNCTION)
-
     def look_beneath_handler(self, tid: int) -> Decoded | None:
         """A handler that sleeps hides the wait that it interrupted, to which the thread will return."""
         known = self.by_thread.get(tid)
@@ -151,7 +145,8 @@ class Waits:
             registers = frames[index].registers
             call = interrupted_syscall(arch, registers, self._program.memory)
             found = call and self._decode(tid, call, registers[arch.sp], index)
-            if found and found.lock.category in ("lock", "thread"):
+            is_over = found and (found.lock.busy or found.lock.pattern == patterns.CORRUPT_LOCK)  # released meanwhile
+            if found and found.lock.category in ("lock", "thread") and not is_over:
                 self.by_thread[tid], self.handlers[tid] = found, index
                 return found
         return None
@@ -159,6 +154,8 @@ class Waits:
     def _decode(self, tid: int, call: Syscall, sp: int, depth: int) -> Decoded | None:
         futex = parse_futex(*call)
         if not futex and call.name in FUTEX_CALLS:
+            return None
+        if call.name == RESTART and not is_resumed_futex(call.arguments, self._view.memory):
             return None
         representative = tid if depth else self._stacks.representative(tid)
         if depth or representative not in self._by_stack:

@@ -6,6 +6,7 @@ from gdbdl import patterns
 from gdbdl.holders.claims import Claim, related
 from gdbdl.holders.holds import Holds
 from gdbdl.holders.inspector import NEAR, WHOLE_STACK
+from gdbdl.holders.reused_ids import doubt_reused_id
 from gdbdl.holders.search import Search
 from gdbdl.machine.results import Open
 from gdbdl.model import Evidence, Lock
@@ -34,6 +35,8 @@ def place_owners(holds: Holds, search: Search) -> None:
     unplaced = _owned(holds)
     for window, sketch in _LOOKS:
         unplaced = [d for d in unplaced if holds.stands_still(d.lock) and not _place(holds, search, d, window, sketch)]
+    for decoded in unplaced:
+        doubt_reused_id(holds, search, decoded)
 
 
 def _place(holds: Holds, search: Search, decoded: Decoded, window: int, sketch: bool) -> bool:
