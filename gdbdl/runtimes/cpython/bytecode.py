@@ -15,7 +15,7 @@ from gdbdl.runtimes.cpython.layout import Opcode
 
 Verb = Literal[
     "local", "global", "constant", "integer", "null", "attribute", "special", "super", "item",  # these push a value
-    "store", "store_global", "sequence", "unpack", "iterate", "next", "compare", "not",
+    "store", "store_global", "sequence", "unpack", "iterate", "next", "compare", "arithmetic", "not",
     "copy", "swap", "rotate", "drop", "opaque",
     "call", "call_star", "keywords", "enter", "exit_raising",
     "jump", "if_true", "if_false", "if_none", "if_not_none", "either", "return", "yield", "raise",
@@ -99,6 +99,11 @@ _TESTS: Mapping[str, Verb] = {"TRUE": "if_true", "FALSE": "if_false", "NONE": "i
 _CALLS = ("CALL", "CALL_KW", "CALL_FUNCTION", "CALL_FUNCTION_KW", "CALL_METHOD")
 _SPECIAL_METHODS = ("__enter__", "__exit__", "__aenter__", "__aexit__")  # LOAD_SPECIAL's argument
 _COMPARISONS = ("<", "<=", "==", "!=", ">", ">=")
+# What is used to choose one of several locks: by BINARY_OP's argument, or before 3.11 by instruction.
+_ARITHMETIC: Mapping[object, str] = {
+    **{0: "+", 1: "&", 6: "%", 10: "-"},
+    **{"BINARY_ADD": "+", "BINARY_AND": "&", "BINARY_MODULO": "%", "BINARY_SUBTRACT": "-"},
+}
 _SUBSCRIPT = 26  # NB_SUBSCR, BINARY_OP's argument from 3.14
 _LIST_TO_TUPLE = 6  # CALL_INTRINSIC_1's argument
 _BLOCK_PUSHES = 6  # before 3.11, a handler gets two exceptions of three values each
@@ -187,6 +192,8 @@ def _operations(code: Code, name: str, argument: int, effect: int, target: int |
         return Operation("constant", argument), Operation("return")
     if name == "BINARY_OP" and argument == _SUBSCRIPT:
         return (Operation("item"),)
+    if sign := _ARITHMETIC.get(argument if name == "BINARY_OP" else name):
+        return (Operation("arithmetic", 0, sign),)
     if name == "CALL_INTRINSIC_1" and argument == _LIST_TO_TUPLE:
         return ()
     if name == "IS_OP":

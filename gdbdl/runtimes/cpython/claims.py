@@ -8,21 +8,23 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from enum import IntEnum
+from itertools import dropwhile
 from typing import NamedTuple
 
 from gdbdl.model import Certainty
 from gdbdl.model import Evidence as Source
-from gdbdl.runtimes.cpython.balance import SOME_LOCK, Place, Step, taken
+from gdbdl.runtimes.cpython.balance import SOME_LOCK, Balance, Place, Step, taken
 from gdbdl.runtimes.cpython.evidence import Evidence
 
 
 class Strength(IntEnum):
     LEAKED = 0  # some way here took it, and no way on releases it
-    TAKEN = 1  # every way here took it, but no release was found
-    RELEASED = 2  # a release lies ahead, of a lock that it was not seen to take
-    MAY_HAVE_TAKEN = 3  # and every way on releases it
-    BOTH = 4
-    IN_BLOCK = 5  # the interpreter's own stack shows the open `with`
+    UNSURE = 1  # what it took or what it has since released could not be identified
+    TAKEN = 2  # every way here took it, but no release was found
+    RELEASED = 3  # a release lies ahead, of a lock that it was not seen to take
+    MAY_HAVE_TAKEN = 4  # and every way on releases it
+    BOTH = 5
+    IN_BLOCK = 6  # the interpreter's own stack shows the open `with`
 
 
 class Claim(NamedTuple):
@@ -56,7 +58,9 @@ def claim_of(tid: int, evidence: Evidence, lock: int) -> Claim | None:
     is_taken = all(ways)
     may_be_taken = any(taken(each.balance, lock) for each in evidence.past)
     took_unknown = any(taken(each.balance, SOME_LOCK) for each in evidence.past)
-    if is_taken and lock in evidence.blocks:
+    if may_be_taken and any(_may_have_let_go(each.balance, lock) for each in evidence.past):
+        strength = Strength.UNSURE
+    elif is_taken and lock in evidence.blocks:
         strength = Strength.IN_BLOCK
     elif is_taken:
         strength = Strength.BOTH if evidence.releases(lock) or evidence.releases(SOME_LOCK) else Strength.TAKEN
@@ -64,14 +68,22 @@ def claim_of(tid: int, evidence: Evidence, lock: int) -> Claim | None:
         strength = Strength.MAY_HAVE_TAKEN
     elif evidence.releases(lock, likely_only=True) or would_release_for_another(evidence, lock):
         strength = Strength.RELEASED
+    elif took_unknown and evidence.releases(SOME_LOCK):
+        strength = Strength.UNSURE
     elif any(ways):
         strength = Strength.LEAKED
     else:
         return None
     sources: list[Source] = ["rehearsal"] if strength >= Strength.RELEASED else []
-    sources += ["code"] if may_be_taken or strength == Strength.MAY_HAVE_TAKEN else []
+    sources += ["code"] if may_be_taken or strength in (Strength.MAY_HAVE_TAKEN, Strength.UNSURE) else []
     path = place_of(evidence, lock) if "code" in sources else ()
     return Claim(tid, strength, path, tuple(sources), max(min(map(len, ways)), 1))
+
+
+def _may_have_let_go(balance: Balance, lock: int) -> bool:
+    """Whether a release of some unidentified lock came after this one was taken."""
+    since = dropwhile(lambda step: step.lock != lock, balance)
+    return any(step.lock == SOME_LOCK and not step.takes for step in since)
 
 
 def would_release_for_another(evidence: Evidence, lock: int) -> bool:

@@ -138,6 +138,8 @@ class Effects:
             self.generators[obj] = frame
 
     def _builtin(self, name: str, arguments: Sequence[Value], keywords: Sequence[str]) -> Summary:
+        if name in ("len", "hash") and arguments:
+            return _giving(_NOTHING, values.measure(self._heap, name, arguments[0]))
         if name in ("sorted", "reversed", "list", "tuple") and arguments:
             # A loop that is over took them all, in whatever order. For one that is not, the frame has the real list.
             members = values.members(self._heap, arguments[0])
@@ -151,7 +153,7 @@ class Effects:
             return known
         if function:
             return self._function(function, [receiver, *arguments], keywords)
-        if receiver is None and name in ("acquire", "release", "enter_context"):
+        if receiver is None and (name in ("acquire", "enter_context") or (name == "release" and not arguments)):
             return _stepping(Step(SOME_LOCK, name != "release"))
         return _UNKNOWN if receiver is None or name == "__call__" else _NOTHING
 

@@ -71,6 +71,8 @@ def gather(runtime: Runtime, effects: Effects, frames: Sequence[Frame], awaited:
         starts = sorted({each.outcome for each in summary.exits if not each.raises}, key=_rank)[:_MAX_OUTCOMES]
         likely = [{step.lock for step in each.balance if not step.takes} for each in starts if not each.unlikely]
         promised.update(set.intersection(*likely) if likely else ())
+        if is_in(frame, "/contextlib.py", "enter_context"):  # the stack will release what it is about to be given
+            starts = [Outcome()]
         starts = starts or [Outcome(pending, unlikely=True)]  # only an exception leads out of it
 
     for generator, caller in _suspended(runtime, effects, walked):

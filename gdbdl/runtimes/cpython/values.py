@@ -13,6 +13,7 @@ from gdbdl.runtimes.cpython.objects import DICT, LIST, STR, TUPLE, TYPE, Heap
 
 MAX_LOOP = 16  # members of a sequence that is iterated one by one
 _MAX_LOOKUP = 4096  # entries of a dict that is searched for a key
+_ARITHMETIC = {"+": operator.add, "-": operator.sub, "%": operator.mod, "&": operator.and_}
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
@@ -179,6 +180,23 @@ def compare(how: str, left: Value, right: Value) -> Value:
             return Constant(_ORDERS[how](left.value, right.value), sure)
     elif how in ("is", "is not") and isinstance(left, (Object, Constant)) and isinstance(right, (Object, Constant)):
         return Constant((left == right) == (how == "is"), sure=False)
+    return None
+
+
+def arithmetic(sign: str, left: Value, right: Value) -> Value:
+    if not (isinstance(left, Constant) and isinstance(right, Constant)):
+        return None
+    if not (isinstance(left.value, int) and isinstance(right.value, int)) or (sign == "%" and not right.value):
+        return None
+    return Constant(_ARITHMETIC[sign](left.value, right.value), left.sure and right.sure)
+
+
+def measure(heap: Heap, function: str, value: Value) -> Value:
+    """`len` or `hash`."""
+    if isinstance(value, Constant) and isinstance(value.value, str if function == "len" else int):
+        return value._replace(value=len(value.value) if isinstance(value.value, str) else hash(value.value))
+    if function == "len" and heap.type_of(address_of(value)).flags & (TUPLE | LIST):
+        return Constant(heap.body(address_of(value)), sure=False)
     return None
 
 

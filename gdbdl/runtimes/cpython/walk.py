@@ -148,6 +148,8 @@ class Walk:
         elif verb in ("item", "compare"):
             right, left = stack.pop(), stack.pop()
             stack.append(values.item(heap, left, right) if verb == "item" else values.compare(name, left, right))
+        elif verb == "arithmetic":
+            stack[-2:] = [values.arithmetic(name, stack[-2], stack[-1])]
         elif verb == "not":
             truth = values.truth(heap, stack[-1])
             stack[-1] = truth and truth._replace(value=not truth.value)
