@@ -5,7 +5,7 @@ from __future__ import annotations
 from gdbdl import patterns
 from gdbdl.model import Pattern, Traits
 
-_OUTSIDE_THE_LOCK = "Leave the `with` block before waiting for a thread that needs its lock."
+_OUTSIDE_THE_LOCK = "Release the lock, or leave its `with` block, before any wait that may be long."
 FORK_CURE = (
     "Start processes with the `spawn` or `forkserver` method, or give the child a new lock with os.register_at_fork()."
 )

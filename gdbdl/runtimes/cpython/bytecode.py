@@ -173,7 +173,8 @@ def _operations(code: Code, name: str, argument: int, effect: int, target: int |
         return Operation(_PAIRS[name][0], argument >> 4), Operation(_PAIRS[name][1], argument & 15)
     # A call takes one or two slots for its callee. Here a method is always bound, and the other slot is null.
     if name in ("LOAD_GLOBAL", "LOAD_NAME"):
-        return (Operation("global", 0, named(name == "LOAD_GLOBAL" and minor >= 11)), *[_NULL] * (effect - 1))
+        # The null goes first, since an attribute of the global may be loaded next.
+        return (*[_NULL] * (effect - 1), Operation("global", 0, named(name == "LOAD_GLOBAL" and minor >= 11)))
     if name in ("LOAD_ATTR", "LOAD_METHOD"):
         return (Operation("attribute", 0, named(minor >= 12)), *[_NULL] * effect)
     if name == "LOAD_SPECIAL":

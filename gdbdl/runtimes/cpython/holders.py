@@ -252,5 +252,7 @@ class Holders:
         for tid in signallers if needs_all or set(signallers) <= set(stuck) else ():
             if tid in stuck:
                 self._add(obj, Claim(tid, Strength.RELEASED, (), ("rehearsal",)), "probable")
-        is_unsure = len(self.evidence) < len(self._threads) or any(each.opaque for each in others.values())
+        is_unsure = len(self.evidence) < len(self._threads) or any(
+            each.opaque for tid, each in others.items() if not (tid in self._waits and self._waits[tid].at_exit)
+        )
         return bool(signallers) or is_unsure

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import takewhile
 
 from gdbdl.runtimes.cpython.frames import Frame, Runtime
 from gdbdl.runtimes.cpython.objects import DICT, LIST, STR, TUPLE, TYPE, Heap
 
 _FRAMES = 6  # that are searched, of each kind
 _DEPTH, _OBJECTS, _MEMBERS = 4, 400, 64
+_STARTERS = ("run", "_bootstrap", "_bootstrap_inner")  # to these, everything is one of `_args`
 _MAX_KEY = 24
 
 
 def names_of(runtime: Runtime, frames: Sequence[Frame], is_wanted: Callable[[int], bool]) -> Iterator[str]:
     """The best first: from the user's frames before a library's, and a bare local, which says least, last."""
     own = [frame for frame in frames if frame.code.is_own][:_FRAMES]
-    library = [frame for frame in frames[:_FRAMES] if not frame.code.is_own]
+    library = list(takewhile(lambda frame: frame.code.name not in _STARTERS, frames[:_FRAMES]))
+    library = [frame for frame in library if not frame.code.is_own]
     bare: list[str] = []
     for is_mentioned in (True, False):
         for frame in own:

@@ -61,6 +61,8 @@ def lock_of(runtime: Runtime, awaited: Awaited) -> Lock:
     lock = new_lock(state.word if state else obj, kind, shared=awaited.shared or bool(state), state_mask=0)
     if kind is traits.IMPORT_LOCK:
         return lock._replace(name=f"the import of {heap.text(heap.attribute(obj, 'name'))}", holds=1)
+    if "concurrent.futures._base._Waiter" in heap.lineage(obj):
+        return lock._replace(name="several futures", noun="")
     if kind is traits.FUTURE or kind is traits.THREAD:
         return lock
     if kind.category == "lock":
@@ -121,6 +123,7 @@ def operands(runtime: Runtime, frame: Frame) -> Iterator[int]:
     heap, position = runtime.heap, position_of(runtime, frame)
     for slot in reversed(position.operands if position else ()):
         for obj in heap.items(slot, 1) if heap.type_of(slot).flags & TUPLE else (slot,):
+            obj = heap.body(obj) if heap.kind(obj) in ("callable_iterator", "functools.partial") else obj
             yield heap.bound(obj)[1] or (heap.body(obj, 1) if heap.kind(obj) == "method" else obj)
 
 
