@@ -77,6 +77,7 @@ class Unwinder:
         self._arch, self._memory = program.arch, program.snapshot.memory
         self._rows: dict[int, cfi.Row | None] = {}
         self._patterns: dict[int, list[_Pattern]] = {}
+        self._returns: set[int] = set()  # known to be plain code: a deep stack has the same few over and over
 
     def representative(self, sp: int, pc: int) -> int | None:
         """A thread that has been unwound already and has the same frames."""
@@ -110,7 +111,7 @@ class Unwinder:
             # The stack only grows one way, except where a handler ran on a stack of its own.
             stalled = sp < frame.registers[arch.sp] + (not frame.interrupted and not step.is_stub)
             frame = Frame(step.caller[arch.pc], step.caller, interrupted=step.is_signal)
-            if not step.is_signal and (stalled or not self._is_code(frame.pc)):
+            if not step.is_signal and (stalled or not (frame.pc in self._returns or self._is_code(frame.pc))):
                 obstacle = "its return address is not code: the stack is overwritten, or an unwind table is wrong"
                 return Backtrace(tuple(frames), False, tuple(slots), obstacle)
         return Backtrace(tuple(frames), False, tuple(slots), f"it has more than {MAX_DEPTH} frames")
@@ -162,7 +163,7 @@ class Unwinder:
 
     def _step(self, frame: Frame) -> _Step | None:
         arch = self._arch
-        if self._program.memory.read(frame.pc, len(arch.sigreturn)) == arch.sigreturn:
+        if frame.pc not in self._returns and self._program.memory.read(frame.pc, len(arch.sigreturn)) == arch.sigreturn:
             saved = self._memory.pointers(frame.registers[arch.sp] + arch.sigcontext, len(arch.sigcontext_registers))
             if len(saved) < len(arch.sigcontext_registers):
                 return None
@@ -173,6 +174,7 @@ class Unwinder:
             return _Step({**self._thread_pointer(frame), **caller}) if caller else None
         if frame.inside not in self._rows:
             self._rows[frame.inside] = cfi.row_at(function, frame.inside)
+            self._returns.add(frame.pc)
         row = self._rows[frame.inside]
         if not row:
             return None
