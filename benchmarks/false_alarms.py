@@ -38,7 +38,7 @@ def try_one(options: argparse.Namespace, program: Program) -> tuple[Program, Out
 def import_everything() -> None:
     """Once, for every forked worker."""
     for module in pkgutil.walk_packages(gdbdl.__path__, "gdbdl."):
-        if not module.name.startswith(("gdbdl.debugger", "gdbdl.__main__")):
+        if not module.name.startswith(("gdbdl.debugger", "gdbdl.__main__")) and ".libgdbdl" not in module.name:
             importlib.import_module(module.name)
     importlib.import_module("unicorn")
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from gdbdl import patterns
 from gdbdl.holders.claims import Claim
 from gdbdl.holders.holds import Holds
+from gdbdl.machine.foresight import Outlook
 from gdbdl.model import LockId
 from gdbdl.primitives.record import WORD
 from gdbdl.primitives.view import Decoded
@@ -33,20 +34,25 @@ class _Suspect(NamedTuple):
 def review_handovers(holds: Holds) -> None:
     """Take the proof away from each such hold that a thread may still release."""
     suspects = [suspect for suspect, _ in zip(_suspects(holds), range(_MAX_LOCKS))]
-    left, is_complete = {suspect.address for suspect in suspects}, True
+    left, is_complete = {suspect.address: suspect for suspect in suspects}, True
     threads = _others(holds, suspects) if suspects else []
     for tid in threads[:_MAX_THREADS]:
-        outlook = holds.search.forward.outlook(tid, left)
-        is_complete = is_complete and bool(outlook and outlook.complete)
-        own = holds.waits[tid].lock.address if tid in holds.waits else None
-        released = outlook.releases - {own} if outlook else frozenset()
-        for suspect in (suspect for suspect in suspects if suspect.address in released):
-            _hand_over(holds, suspect, tid)
-        if not (left := left - released):
+        outlook = holds.search.forward.outlook(tid, left) or Outlook()
+        is_complete = is_complete and outlook.complete
+        released = dict.fromkeys(left, False) if outlook.releases_unknown else {}
+        for address, is_sure in {**released, **outlook.releases}.items():
+            if address == holds.search.forward.awaited(tid):
+                continue  # it will have taken it by then
+            suspect = left.pop(address)
+            if address in outlook.releases and (is_sure or _is_used_as_signal(holds, suspect)):
+                _hand_over(holds, suspect, tid)
+            else:
+                _doubt(holds, suspect, f"thread {tid} may unlock it without having locked it")
+        if not left:
             return
-    if not is_complete or len(threads) > _MAX_THREADS:
-        for suspect in (each for each in suspects if each.address in left and _is_used_as_signal(holds, each)):
-            _doubt(holds, suspect)
+    for suspect in left.values() if not is_complete or len(threads) > _MAX_THREADS else ():
+        if _is_used_as_signal(holds, suspect):
+            _doubt(holds, suspect, "it seems to be used as a signal, and not every thread's code could be followed")
 
 
 def _suspects(holds: Holds) -> Iterator[_Suspect]:
@@ -118,21 +124,11 @@ def _hand_over(holds: Holds, suspect: _Suspect, releaser: int) -> None:
     holds.add(lock, Claim(releaser, "likely", ("rehearsal",), depth), "probable")  # so might any other
 
 
-def _doubt(holds: Holds, suspect: _Suspect) -> None:
+def _doubt(holds: Holds, suspect: _Suspect, doubt: str) -> None:
     key = suspect.decoded.lock.id
     lock = holds.locks[key]
-    doubt = "it seems to be used as a signal, and not every thread that might unlock it could be followed"
     lock = holds.locks[key] = lock._replace(lost=None, doubt=f"{lock.lost}, but {doubt}" if lock.lost else doubt)
     holds.awaited[key] = suspect.decoded._replace(lock=lock)
     if suspect.taker:
         held = holds.by_thread[suspect.taker]
         held[key] = held[key]._replace(certainty="probable", uncounted="probable")
-
-
-def handed_to(holds: Holds, decoded: Decoded) -> int | None:
-    """Until the engine calls `review_handovers`."""
-    lock = decoded.lock
-    waiters = {tid for tid, found in holds.waits.items() if found.lock.id == lock.id}
-    others = holds.tids - waiters if decoded.unchecked and (lock.lost or lock.owner in waiters) else ()
-    rehearsals = {tid: holds.search.look_forward(tid, exact=False) for tid in list(others)[:12]}
-    return next((t for t, r in rehearsals.items() if r and any(e.address == lock.address for e in r.releases)), None)

@@ -1,44 +1,123 @@
-"""Who would signal the semaphores, condition variables and other events that threads sleep on."""
+"""Who would signal the semaphores, condition variables and other events that threads sleep on.
+
+An event is a lock if its waiters, once through, would signal it in their turn. Whoever would signal it without having
+to wait for it first is then its holder.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 
+from gdbdl import patterns
 from gdbdl.holders.claims import Claim
 from gdbdl.holders.holds import Holds
+from gdbdl.holders.takers import Takers
+from gdbdl.machine.foresight import Release
+from gdbdl.model import Lock, LockId
 from gdbdl.primitives.view import Decoded
 
 _MAX_THREADS = 64  # that are rehearsed for it
+_MAX_KINDS = 24  # of sleepers on condition variables, by their frames
 
 
-def add_releasers(holds: Holds, wanted: Iterable[int], explained: Iterable[int] = ()) -> None:
-    """Only a thread that waits for a lock is stopped for this. `wanted` are threads whose events matter anyway."""
+def add_releasers(holds: Holds, wanted: Iterable[int], explained: Collection[int]) -> None:
+    """`wanted` are threads whose events matter anyway. Events at the `explained` addresses are left alone."""
     waits = holds.waits
-    all_asleep = len(waits) == len(holds.tids) and not any(
-        found.wait.timed or found.wait.outside for found in waits.values()
-    )
+    all_asleep = len(waits) == len(holds.tids) and not any(d.wait.timed or d.wait.outside for d in waits.values())
     in_the_way = {*wanted, *(tid for tid, held in holds.by_thread.items() if held.keys() & holds.awaited.keys())}
-    sleepers = {tid: found.lock for tid, found in waits.items() if found.lock.category == "event"}
-    pressing = {lock.address: lock for tid, lock in sleepers.items() if all_asleep or tid in in_the_way}
+    sleepers = {t: d.lock for t, d in waits.items() if d.lock.category == "event" and d.lock.address not in explained}
+    lockers = _lockers(holds, sleepers)
+    pressing = {lock.address: lock for t, lock in sleepers.items() if all_asleep or t in in_the_way or t in lockers}
     others = {lock.address: lock for lock in sleepers.values() if not lock.traits.with_mutex}
     events = {**(others if len(holds.tids) <= _MAX_THREADS else {}), **pressing}
     if not events:
+        events = _in_large_process(holds, sleepers)
+    if not events:
         return
     # These could be on a cycle. The rest are only of interest, and one of each kind will do.
-    stuck = [tid for tid, found in waits.items() if _may_be_stuck(found)]
+    stuck = sorted((tid for tid, found in waits.items() if _may_be_stuck(found)), key=lambda tid: tid not in sleepers)
     rest = holds.tids if all_asleep else map(holds.stacks.representative, holds.tids) if pressing else ()
-    for tid in list(dict.fromkeys([*stuck, *rest]))[:_MAX_THREADS]:
-        own = waits[tid].lock if tid in waits else None
-        rehearsal = holds.search.look_forward(tid, exact=bool(own and own.category == "lock"))
-        for release in rehearsal.releases if rehearsal else ():
-            lock = events.get(release.address)
-            if lock and own and lock.id == own.id:
-                if lock.traits.may_be_lock:  # it posts what it waits for
-                    holds.locks[lock.id] = lock._replace(category="token")
-            elif lock and lock.id not in holds.by_thread.get(tid, ()):
-                holds.add(lock, Claim(tid, "likely", ("rehearsal",)), "probable" if release.sure else "possible")
+    threads = list(dict.fromkeys([*_loners_first(holds, [*lockers, *stuck]), *rest]))[:_MAX_THREADS]
+    signals = [(tid, each) for tid in threads for each in _signals(holds, tid, bool(lockers)) if each.address in events]
+
+    flags = {sleepers[tid].id for tid in lockers}
+    tokens = {
+        sleepers[tid].id
+        for tid, signal in signals
+        if tid in sleepers and sleepers[tid].address == signal.address and sleepers[tid].traits.may_be_lock
+    }
+    for key in tokens:
+        holds.locks[key] = holds.locks[key]._replace(category="token")
+    takers = Takers(holds.search.inspector, holds.search.budget)
+    for tid, signal in signals:
+        lock = holds.locks[events[signal.address].id]
+        is_own = tid in sleepers and sleepers[tid].id == lock.id
+        if lock.id in holds.by_thread.get(tid, ()) or (signal.after_wait and lock.id in tokens | flags):
+            continue
+        taken = takers.acquisition(tid, lock) if lock.id in tokens | flags else None
+        if is_own and not (lockers.get(tid) if lock.id in flags else taken):
+            continue
+        claim = Claim(tid, "likely", ("rehearsal", "code") if taken else ("rehearsal",), path=taken or ())
+        holds.add(lock, claim, "probable" if signal.sure or taken else "possible")
+    _promote(holds, flags, all_asleep)
+
+
+def _lockers(holds: Holds, sleepers: dict[int, Lock]) -> dict[int, bool]:
+    """The threads whose condition variable is part of a lock, each with whether it holds that lock already."""
+    kinds: dict[int, list[int]] = {}
+    for tid in (tid for tid, lock in sleepers.items() if lock.mutex):
+        kinds.setdefault(holds.stacks.representative(tid), []).append(tid)
+    few = [members for members in kinds.values() if len(members) <= _MAX_THREADS]
+    found: dict[int, bool] = {}
+    for members in sorted(few, key=lambda tids: (holds.waits[tids[0]].wait.timed, len(tids)))[:_MAX_KINDS]:
+        for tid in members:
+            waiter = holds.search.forward.waiter(tid)
+            if not waiter or not waiter.uses_as_lock:
+                break  # and nor do the others, which run the same code
+            found[tid] = waiter.holds_it
+    return found
+
+
+def _in_large_process(holds: Holds, sleepers: dict[int, Lock]) -> dict[int | None, Lock]:
+    """The events that may be locks, and whose sleepers are not a crowd."""
+    candidates = [tid for tid, lock in sleepers.items() if lock.traits.may_be_lock and not holds.waits[tid].wait.timed]
+    return {sleepers[tid].address: sleepers[tid] for tid in _loners_first(holds, candidates, crowd=8)}
+
+
+def _loners_first(holds: Holds, tids: list[int], crowd: int | None = None) -> list[int]:
+    """Those on a cycle seldom share their frames with many. With `crowd`, larger groups are left out."""
+    groups: dict[int, list[int]] = {}
+    for tid in tids:
+        groups.setdefault(holds.stacks.representative(tid), []).append(tid)
+    return [
+        tid for members in sorted(groups.values(), key=len) if len(members) <= (crowd or len(tids)) for tid in members
+    ]
 
 
 def _may_be_stuck(found: Decoded) -> bool:
     is_idle = found.lock.traits.with_mutex or (found.lock.category == "event" and found.wait.timed)
     return not is_idle and not found.lock.busy
+
+
+def _signals(holds: Holds, tid: int, past_conditions: bool) -> Iterator[Release]:
+    """A thread is stopped for this if it waits for a lock, or for what may be one and cannot be followed otherwise."""
+    forward, own = holds.search.forward, holds.waits[tid].lock if tid in holds.waits else None
+    if own and own.mutex and past_conditions and (waiter := forward.waiter(tid)):
+        yield from waiter.rehearsal.releases
+        if waiter.uses_as_lock:
+            return
+    rehearsal = forward.rehearse(tid, exact=bool(own and own.category == "lock"))
+    if rehearsal and rehearsal.faulted and own and own.traits.may_be_lock:
+        rehearsal = forward.rehearse(tid, exact=True)
+    yield from rehearsal.releases if rehearsal else ()
+
+
+def _promote(holds: Holds, flags: set[LockId], all_asleep: bool) -> None:
+    """A condition variable whose holder is known is waited for as a lock is. As a token, it can also prove a cycle."""
+    held = {key for keys in holds.by_thread.values() for key in keys}
+    for key in flags & held:
+        lock = holds.locks[key]._replace(noun="hand-made lock", cure=patterns.ORDER_INVERSION.advice)
+        holds.locks[key] = lock._replace(category="token") if all_asleep else lock._replace(category="lock", holds=1)
+    for tid, found in holds.waits.items() if flags else ():
+        if found.lock.id in flags:
+            holds.waits[tid] = found._replace(lock=holds.locks[found.lock.id])

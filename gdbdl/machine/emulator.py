@@ -40,6 +40,11 @@ class Event(NamedTuple):
     name: str = ""  # the function
     arguments: Sequence[int] = ()
 
+    @property
+    def is_unplaced(self) -> bool:
+        """Its address came from a register that is not known."""
+        return abs(self.address - _POISON) < 1 << 32
+
 
 class Position(NamedTuple):
     """A moment of a run, to go back to."""
@@ -96,6 +101,7 @@ class Emulator(Listener):
         for span in self.words.spans.values():
             sandbox.watch(span.start - _WIDEST_STORE + 1, len(span) + _WIDEST_STORE - 1)
         self.words.prepare()
+        self._thread_pointer = self.libc.thread_pointer(self.frames) if self.frames else 0
 
     def _write_if_there(self, address: int, data: bytes) -> None:
         try:
@@ -108,7 +114,7 @@ class Emulator(Listener):
         arch, registers = self._arch, self.frames[frame].registers
         for name in {*arch.dwarf, "eflags" if "eflags" in registers else arch.sp}:
             self.sandbox.set(name, registers.get(name, _POISON))
-        self.sandbox.set(arch.thread_pointer, registers.get(arch.thread_pointer) or self.libc.thread_pointer())
+        self.sandbox.set(arch.thread_pointer, self._thread_pointer)
         if not self.frames[frame].interrupted:
             self.sandbox.set(arch.result, 0)
         self._go_to(self.frames[frame].pc, frame)
@@ -300,11 +306,3 @@ class Emulator(Listener):
             event = Event("acquire" if rose else "release", lock, WORD, self.pc)
             if event not in self._pending[-1:]:  # the hooks of neighbouring words overlap
                 self._pending.append(event)
-
-
-def rehearse(code, frames, awaited, watched, deadline, *, brief, own_frames):  # type: ignore[no-untyped-def]
-    """Until the inspector keeps a sandbox of its own."""
-    from gdbdl.machine import rehearsal
-
-    emulator = Emulator(Sandbox(code.program), Landmarks(code), Subject(frames, watched, own_frames))
-    return rehearsal.rehearse(emulator, awaited, brief=brief)

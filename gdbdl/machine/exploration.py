@@ -62,8 +62,14 @@ class _Explorer:
             self._follow_all(min(limit, self._sandbox.blocks + _FRAME_BLOCKS))
             self._is_complete &= emulator.landmarks.unknown_switches == switches
         # Forcing can step round a lock call and then meet its unlock. A thread that takes a lock is no releaser of it.
-        releases = {lock for lock, forced in self._releases.items() if not (forced and lock in self._takes)}
-        return Outlook(frozenset(releases), frozenset(self._signals), tuple(self._calls), self._is_complete)
+        releases = {lock: not forced for lock, forced in self._releases.items() if not (forced and lock in self._takes)}
+        return Outlook(
+            releases={lock: sure for lock, sure in releases.items() if lock in self._locks},
+            releases_unknown=any(lock not in self._locks and lock not in self._takes for lock in releases),
+            signals=frozenset(self._signals),
+            calls=tuple(self._calls),
+            complete=self._is_complete,
+        )
 
     def _follow_all(self, limit: int) -> None:
         self._follow()
@@ -129,10 +135,13 @@ class _Explorer:
                 self._save(_Path(self._emulator.save(), thread=(function, argument)))
         if call := library_call(self._emulator, event, sure=not self._is_forced):
             self._calls[call] = None
+        self._is_complete &= not event.is_unplaced
         if event.action == "signal":
             self._signals.add(event.address)
-        elif event.address in self._locks and event.action == "release":
+        elif event.action == "release" and (event.address in self._locks or event.is_unplaced):
             self._releases.setdefault(event.address, self._is_forced)
+        elif event.is_unplaced:
+            self._takes.add(event.address)
         elif event.address in self._locks:
             self._takes.add(event.address)
             if not event.effect or event.effect.failure is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from gdbdl.primitives.record import Effect
@@ -33,13 +34,15 @@ class Rehearsal(NamedTuple):
     takes_awaited: bool = False  # it claimed the word it slept on, as the waiter for a lock does
     gives_back: bool = False  # it released the lock that it waited for
     calls: tuple[LibraryCall, ...] = ()
-    faulted: bool = False  # it touched memory that is not there, as it does for want of a register
+    faulted: bool = False  # it went astray, as it does for want of a register
 
 
 class Outlook(NamedTuple):
     """What may happen on any path, after any loop, and in any thread that this one starts."""
 
-    releases: frozenset[int] = frozenset()  # those of the locks in question that it may release without taking
+    # Those of the locks in question that it may release without taking, each with whether no branch had to be forced.
+    releases: Mapping[int, bool] = {}
+    releases_unknown: bool = False  # it may release a lock whose address is in a register that could not be read
     signals: frozenset[int] = frozenset()
     calls: tuple[LibraryCall, ...] = ()
     complete: bool = False  # every path was followed to its end, so it does nothing else

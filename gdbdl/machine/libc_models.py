@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from gdbdl.machine.calls import ALLOCATORS
 from gdbdl.machine.sandbox import SCRATCH, Fault, Sandbox
 from gdbdl.target.program import Program
+from gdbdl.unwind.unwinder import Frame
 
 THREAD_POINTER = SCRATCH.start + (1 << 20)  # for a thread whose own is not known, with room for storage on both sides
 PAUSES = frozenset(
@@ -26,6 +27,7 @@ _WRITES = frozenset({"write", "pwrite", "pwrite64", "send", "sendto", "fwrite"})
 _READS = frozenset({"read", "pread", "pread64", "recv", "recvfrom"})
 _HEAP = THREAD_POINTER + (1 << 20)
 _MAX_BYTES = 1 << 16
+_START_FRAME, _STATIC_TLS = 256, 1 << 20  # bytes
 _AT_RANDOM = 25  # linux/auxvec.h
 _TCB_SELF, _TCB_CANARY = (0, 16), 0x28  # x86-64's thread control block (glibc: sysdeps/x86_64/nptl/tls.h)
 
@@ -44,8 +46,20 @@ class LibcModels:
         self._free = _HEAP
         self._has_read: set[int] = set()
 
-    def thread_pointer(self) -> int:
-        """A stand-in, with the process's stack canary, so that protected functions can return."""
+    def thread_pointer(self, frames: Sequence[Frame]) -> int:
+        """The thread's own if it can be had, or else a stand-in."""
+        arch, memory = self._program.arch, self._program.memory
+        if known := frames[0].registers.get(arch.thread_pointer):
+            return known
+        # A thread's control block lies just above its stack, points at itself, and is kept by its outermost frames.
+        top = frames[-1].registers[arch.sp]
+        for word in memory.pointers(top - _START_FRAME, _START_FRAME // arch.word) if not arch.link else ():
+            if 0 < word - top < _STATIC_TLS and all(memory.pointer(word + offset) == word for offset in _TCB_SELF):
+                return word
+        return self._stand_in()
+
+    def _stand_in(self) -> int:
+        """It has the process's stack canary, so that protected functions can return."""
         program = self._program
         if not program.arch.link:
             random = program.memory.read(program.snapshot.auxiliary(_AT_RANDOM) or 0, 8) or bytes(8)

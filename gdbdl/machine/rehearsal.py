@@ -100,6 +100,7 @@ class Run:
     def events(self, blocks: int = THREAD_BLOCKS) -> Iterator[Event]:
         """From where the emulator stands, to the end of the thread or of the blocks."""
         emulator, limit = self.emulator, self.emulator.sandbox.blocks + blocks
+        has_exited = False
         while True:
             for event in emulator.events(min(blocks, _FRAME_BLOCKS), each_frame=True):
                 if emulator.sandbox.blocks > limit or not self.account(event):
@@ -109,7 +110,8 @@ class Run:
             if emulator.end == "finished":
                 return
             self.sure = self.sure and emulator.end == "signal"
-            self._faulted |= emulator.end == "fault"
+            self._faulted |= emulator.end == "fault" and not has_exited
+            has_exited = has_exited or emulator.end == "exit"
             caller = next((index for index in emulator.ours if index > emulator.frame), None)
             if caller is None or emulator.sandbox.blocks > limit:
                 return
@@ -119,6 +121,7 @@ class Run:
         """False if it shows that the frame is going round in circles."""
         if len(self._calls) < _MAX_CALLS and (call := library_call(self.emulator, event, self.sure)):
             self._calls[call] = None
+        self._faulted |= event.is_unplaced
         if event.action == "acquire":
             return self._acquire(event)
         if event.action in ("sleep", "pause"):

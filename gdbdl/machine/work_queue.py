@@ -23,12 +23,13 @@ def signals_of_queue(emulator: Emulator, frame: int, events: Collection[int], en
     sandbox, dispatch = emulator.sandbox, emulator.frames[frame].pc
     emulator.on_step, emulator.libc.seconds = lambda address, others: None, FAR_FUTURE
     found: set[int] = set()
-    limit, has_run_task = sandbox.blocks + _QUEUE_BLOCKS, False
+    limit, has_faulted = sandbox.blocks + _QUEUE_BLOCKS, False
     for _ in range(_MAX_ABANDONED):
         emulator.resume(frame)
         sleeps: Counter[tuple[int, int]] = Counter()
+        is_in_task = False
         for event in emulator.events(_TASK_BLOCKS):
-            is_in_task = dispatch in emulator.calls
+            is_in_task = dispatch in (*emulator.calls, event.site)  # the latter after a tail call
             if event.action == "signal" and is_in_task and event.address in events:
                 found.add(event.address)
                 emulator.limit = min(limit, sandbox.blocks + _TASK_BLOCKS)
@@ -38,7 +39,7 @@ def signals_of_queue(emulator: Emulator, frame: int, events: Collection[int], en
                 sleeps[event.site, event.address] += 1
                 if sleeps[event.site, event.address] > _MAX_SLEEPS:
                     break
-        if dispatch not in emulator.calls or sandbox.blocks > limit:
-            return found if has_run_task or found or emulator.end != "fault" else None
-        has_run_task = True
-    return found
+        has_faulted = has_faulted or emulator.end == "fault"
+        if not (dispatch in emulator.calls or (is_in_task and not emulator.end)) or sandbox.blocks > limit:
+            break
+    return None if has_faulted and not found else found
