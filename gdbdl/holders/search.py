@@ -52,9 +52,12 @@ class Search:
 
     def sketch(self, tid: int, window: int = WHOLE_STACK) -> LockSet:
         """A quick look back, which is not kept among `lock_sets`."""
+        return self._sketching().look_back(tid, window=window)
+
+    def _sketching(self) -> Search:
         quick = self.but(self.query._replace(sketch=True))
         quick.lock_sets = {}
-        return quick.look_back(tid, window=window)
+        return quick
 
     def look_forward(self, tid: int, exact: bool = True) -> Rehearsal | None:
         return self.rehearsals.get(tid) if self.budget.exhausted else self.forward.rehearse(tid, exact)
@@ -71,6 +74,8 @@ class Search:
     def run(self, wanted: Sequence[Decoded], given: Mapping[LockId, list[Claim]]) -> dict[LockId, list[Claim]]:
         """The claims on each lock. `given` are the ledger's."""
         groups = self._groups()
+        if self._settle_by_sketch(groups, wanted, given):
+            return self._claims(wanted, given)
         for members in groups:
             if self._by_code(members, wanted) and self._is_beyond_doubt(wanted, given):
                 break
@@ -96,6 +101,19 @@ class Search:
             if decoded.held_inside and not any(c.grade != "possible" for c in claims[decoded.lock.id]):
                 claims[decoded.lock.id] = self._by_elimination(decoded) or claims[decoded.lock.id]
         return claims
+
+    def _settle_by_sketch(
+        self, groups: list[list[int]], wanted: Sequence[Decoded], given: Mapping[LockId, list[Claim]]
+    ) -> bool:
+        """A sketch is believed only if it accounts for every hold, and a rehearsal bears out each."""
+        quick = self._sketching()
+        if not any(quick._by_code(members, wanted) and quick._is_beyond_doubt(wanted, given) for members in groups):
+            return False
+        claims = [each for found in quick._claims(wanted, given).values() for each in found if each.is_agreed]
+        if not all(each.path or each.alternatives for each in claims):
+            return False
+        self.lock_sets.update({each.tid: quick.lock_sets[each.tid] for each in claims if each.tid in quick.lock_sets})
+        return True
 
     def among_stuck(self, wanted: Sequence[Decoded], given: Mapping[LockId, list[Claim]]) -> dict[LockId, list[Claim]]:
         """The claims after a look at every thread that could be on a cycle, whatever the locks count."""
@@ -141,7 +159,11 @@ class Search:
             opens = [found for d in wanted for kind in related(lock_set, d.lock, d.taken_by) for found in kind]
             if opens:
                 # Now the thread matters. If its code leaves a doubt, that is worth an interrupted system call.
-                self.look_back(tid, exact=True, insist=any(f.address is None or f.grade == "possible" for f in opens))
+                self.look_back(
+                    tid,
+                    exact=True,
+                    insist=not self.query.sketch and any(f.address is None or f.grade == "possible" for f in opens),
+                )
                 self.look_forward(tid)
         return True
 

@@ -143,6 +143,9 @@ class _Walk:
         if may_skip and self._code.std_lock_at(frame.inside):  # it waits only while it holds none of them
             self.past(index)
             return
+        if may_skip and summaries.is_idle(self._code.entry_of(frame.inside) or 0):
+            self.past(index)
+            return
         if may_skip and frame.inside in summaries.uneventful:
             explorer.effects.blind, explorer.partial = True, explorer.partial or summaries.uneventful[frame.inside]
             self.past(index)
@@ -321,7 +324,7 @@ class _Walk:
             tuple(agree(opens, likely, explorer.partial)),
             tuple(sorted(leaks, key=lambda leak: leak.path)),
             unwound and not explorer.partial and not self._lost,
-            explorer.effects.blind,
+            explorer.effects.blind or self._summaries.sketch,
             self._tail_calls,
             self._function,
             self._arguments,

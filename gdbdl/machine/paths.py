@@ -29,7 +29,7 @@ _VISITS = 8  # of one point with one lock set
 _CALL_DEPTH = 16
 _ACCESSOR_COST = 400  # instructions; at -O0 a smart pointer's are a dozen calls deep
 _ACCESSOR_STEPS, _GETTER_COST = 3_000, 30  # a frame that has taken more steps follows only those as short as this
-_SKETCHED_COST, _SKETCHED_VISITS = 14, 2  # that still follows a wrapper that locks through a table
+_SKETCHED_VISITS = 2
 
 
 Point = tuple[int, tuple[Acquisition, ...], tuple[int, ...]]  # a block, the locks held, the tail calls made
@@ -269,7 +269,7 @@ class Explorer:
             return [effects.of_std_lock(several, state, path, place)]
         has_steps = depth or self._limit - self.steps > FRAME_STEPS - _ACCESSOR_STEPS
         is_accessor = summary.cost is not None and summary.cost <= (_ACCESSOR_COST if has_steps else _GETTER_COST)
-        is_accessor = is_accessor and not (self._summaries.sketch and (summary.cost or 0) > _SKETCHED_COST)
+        is_accessor = self._summaries.is_followed(summary) if self._summaries.sketch else is_accessor
         if (summary.locks or is_accessor) and depth < _CALL_DEPTH and path[0] not in path[1:]:
             outcomes = self._follow(callee.address, state, path, depth, tail)
             if outcomes is not None:

@@ -11,11 +11,13 @@ from typing import NamedTuple
 from gdbdl.machine import calls
 from gdbdl.machine.code import Callee, Code
 from gdbdl.machine.flow import Flow
-from gdbdl.primitives.record import IN_LINE, WORD
+from gdbdl.primitives.record import IN_LINE, WORD, Effect
 
 _MAX_SKIMMED = 8192  # bytes. A longer function could not be followed to its end anyway.
 _WRAPPER_SIZE = 1024  # the search for lock calls descends only through functions as small as this
 _SEARCHED = 12 << 10  # bytes in one search: some dozen functions, or some hundred of unoptimised C++
+_SKETCHED_WRAPPER, _WRAPPER_DEPTH = 384, 4  # a sketch descends only through such functions, and this far
+_TINY, _SKETCHED_COST = 64, 14  # bytes, and instructions
 _THROWERS = 24  # functions that are searched for a throw
 _BYTES_PER_INSTRUCTION = 4
 _POINTER = Callee(None, "", False)  # stands for a call through a variable
@@ -34,7 +36,6 @@ class _Outline(NamedTuple):
     size: int
     callees: tuple[int, ...]
     types: set[str]  # of the locks that it takes or releases
-    bracketed: set[str]  # those of them that it takes first, and releases at least as often
     returns: bool
     indirect: bool
     throws: bool
@@ -44,7 +45,8 @@ class Summaries:
     """What functions do to the locks of some types. With WORD, a compare-and-swap from zero takes one."""
 
     def __init__(self, outlines: Outlines, types: frozenset[str], sketch: bool) -> None:
-        self.sketch = sketch
+        self.sketch, self._outlines = sketch, outlines
+        self._net: dict[tuple[int, int], list[Effect]] = {}
         self.code, self.flow, self._outline, self.types = outlines.code, outlines.flow, outlines.of, types
         self._summaries: dict[int, Summary] = {}
         # What following costly code has shown, for the next thread that comes by:
@@ -55,7 +57,7 @@ class Summaries:
 
     def of(self, address: int) -> Summary:
         if address not in self._summaries:
-            self._summaries[address] = self._search(address)
+            self._summaries[address] = self._sketched(address) if self.sketch else self._search(address)
         return self._summaries[address]
 
     def throws(self, address: int) -> bool:
@@ -68,13 +70,52 @@ class Summaries:
             queue += [c for c in (outline.callees if outline else ()) if c not in queue][: _THROWERS - len(queue)]
         return False
 
+    def _sketched(self, address: int) -> Summary:
+        """Only a function that seems to leave a lock otherwise than it found it counts as one that locks."""
+        outline = self._outline(address, _MAX_SKIMMED)
+        if not outline or not outline.returns:
+            return Summary(False, None, returns=not outline, opaque=True)
+        if self._net_effects(address, _MAX_SKIMMED, _WRAPPER_DEPTH):
+            return Summary(True, None)
+        size = outline.size + sum(o.size if (o := self._outline(c, _TINY)) else _TINY for c in outline.callees)
+        return Summary(False, size // _BYTES_PER_INSTRUCTION, opaque=outline.indirect or bool(outline.callees))
+
+    def is_idle(self, entry: int) -> bool:
+        """Whether a sketch can pass over a frame of this function, as nothing that it calls would change a lock."""
+        outline = self._outline(entry, _MAX_SKIMMED * 4) if self.sketch else None
+        if not outline or outline.indirect or outline.types & self.types:
+            return False
+        return not any(
+            (summary := self.of(c)).locks or (summary.opaque and self.is_followed(summary)) for c in outline.callees
+        )
+
+    def is_followed(self, summary: Summary) -> bool:
+        """In a sketch: a getter, or a wrapper that may lock through a table."""
+        return summary.cost is not None and summary.cost <= _SKETCHED_COST
+
+    def _net_effects(self, address: int, limit: int, depth: int) -> list[Effect]:
+        """A function whose first act is to take a kind of lock, and which also releases that kind, has none on it."""
+        outline = self._outline(address, limit)
+        if not outline or (address, depth) in self._net:
+            return self._net.get((address, depth), []) if outline else []
+        effects = [Effect("acquire", type=name) for name in outline.types & self.types & {WORD, IN_LINE}]
+        for callee in self._outlines.calls_in_order(address, outline.size):
+            if effect := self.code.effects.get(callee.name):
+                effects += [effect] if effect.type in self.types and effect.action in ("acquire", "release") else []
+            elif callee.address and not callee.in_libc and depth:
+                effects += self._net_effects(callee.address, _SKETCHED_WRAPPER, depth - 1)
+        firsts = {effect.type: effect.action for effect in reversed(effects)}
+        balanced = {e.type for e in effects if (firsts[e.type], e.action) == ("acquire", "release")}
+        self._net[address, depth] = list(dict.fromkeys(effect for effect in effects if effect.type not in balanced))
+        return self._net[address, depth]
+
     def _search(self, address: int) -> Summary:
         first = self._outline(address, _MAX_SKIMMED)
         if not first or not first.returns:
             return Summary(False, None, returns=not first, opaque=True)
         queue, seen, is_whole, left = [first], {address}, True, _SEARCHED
         for outline in queue:
-            if (outline.types - outline.bracketed if self.sketch else outline.types) & self.types:
+            if outline.types & self.types:
                 return Summary(True, None)
             for callee in (callee for callee in outline.callees if callee not in seen):
                 seen.add(callee)
@@ -126,22 +167,15 @@ class Outlines:
             len(data),
             tuple(c.address for c, _ in found if c.address and not c.in_libc and not code.is_known(c.name)),
             types | {WORD, IN_LINE} if skim.swaps else types,
-            self._bracketed(address, data) if types else set(),
             skim.returns or skim.indirect or not all(is_call for _, is_call in found),
             skim.indirect or any(callee is _POINTER for callee, _ in found),
             any(calls.throws(callee.name) for callee, _ in found),
         )
 
-    def _bracketed(self, address: int, data: bytes) -> set[str]:
-        callees = (self.code.fixed_callee(target) for _, target, _ in self.code.lifter.transfers(data, address))
-        actions: dict[str, list[str]] = {}
-        for effect in filter(None, (self.code.effects.get(callee.name) for callee in callees if callee)):
-            actions.setdefault(effect.type, []).append(effect.action)
-        return {
-            name
-            for name, each in actions.items()
-            if each[0] == "acquire" and each.count("release") >= each.count("acquire")
-        }
+    def calls_in_order(self, address: int, size: int) -> list[Callee]:
+        transfers = self.code.lifter.transfers(self.code.program.memory.read_some(address, size), address)
+        targets = (t for _, t, _ in transfers if not isinstance(t, int) or self._is_entered_at(t, address))
+        return list(filter(None, map(self.code.fixed_callee, targets)))
 
     def _is_entered_at(self, target: int, source: int) -> bool:
         """Whether it is a function, a stub or a cold part of the source, and not what some other bytes spell."""
