@@ -5,7 +5,7 @@ Named tuples, not frozen dataclasses: those cost a tenth of a whole run to impor
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple, Union
 
 Mode = Literal["read", "write"]
@@ -19,7 +19,8 @@ CycleClass = Literal["mutex", "rwlock", "mixed", "mutex-self", "rwlock-self", "w
 # event: any thread of the process. token: the same, but it is used as a lock.
 Category = Literal["lock", "thread", "channel", "event", "token"]
 Grade = Literal["proven", "likely", "possible"]
-Detail = Union[int, str, bool, None]
+Detail = Union[int, str, bool, None, Sequence["Detail"], Mapping[str, "Detail"]]
+Deed = Literal["read", "write", "open", "unlock", "post", "exit"]
 
 EXIT_STATUS: Mapping[Verdict, int] = {"deadlock": 1, "orphaned": 1, "suspected": 3, "blocked": 0, "clear": 0}
 
@@ -84,6 +85,14 @@ class Traits(NamedTuple):
     remarks: Mapping[str, str] = {}  # on a wait, by a regular expression for a library function on the way to it
 
 
+class Act(NamedTuple):
+    """One way in which a process can step aside."""
+
+    pid: int
+    deed: Deed
+    subject: int | str = 0  # as that process knows it: a descriptor, an address or a name
+
+
 class Keeper(NamedTuple):
     """Who stands in a waiter's way, by the kernel's word: any thread of these processes can step aside.
 
@@ -92,6 +101,8 @@ class Keeper(NamedTuple):
 
     pids: tuple[int, ...]
     tid: int | None = None  # only this thread can
+    acts: tuple[Act, ...] = ()
+    likeliest: int | None = None  # the process that the kernel last saw take it, living or not
 
 
 class Escape(NamedTuple):
@@ -233,6 +244,13 @@ class Unseen(NamedTuple):
 class Process(NamedTuple):
     pid: int
     program: str | None
+    # A plain core has none of these.
+    command: tuple[str, ...] = ()
+    parent: int | None = None
+    stopped: bool = False
+    tracer: int | None = None
+    tracer_name: str | None = None
+    unexamined: tuple[int, ...] = ()  # its children that the report leaves out
 
 
 class Report(NamedTuple):

@@ -175,7 +175,7 @@ def settle(*pids):
 
     def is_settled(tid, now):
         start = first.setdefault(tid, now)
-        is_still = now.state in "SZTt" and now == last.get(tid)
+        is_still = now.state in "SDZTt" and now == last.get(tid)
         return is_still or now.ticks - start.ticks >= 5 or now.sleeps - start.sleeps >= 20
 
     def all_settled():

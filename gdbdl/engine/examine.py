@@ -49,6 +49,8 @@ class Examination(NamedTuple):
     report: Report
     program: Program
     stacks: Stacks
+    waits: Waits
+    search: Search
     words: Mapping[int, Sequence[int]] = {}  # by TID, beside its return addresses: what changes if it moves on
 
 
@@ -80,7 +82,8 @@ def examine(program: Program, options: Options) -> Examination:
     retries.find()
 
     notes: list[str] = []
-    holds = Holds(view, inspector, waits.by_thread, _ledger(program, view, notes) if options.ledger else None, budget)
+    ledger = _ledger(program, view, notes) if options.ledger else None
+    holds = Holds(view, inspector, waits.by_thread, ledger, budget, options.sought)
     holds.find()
     add_owners(holds)
     review_inherited(holds)
@@ -116,8 +119,8 @@ def examine(program: Program, options: Options) -> Examination:
     )
     report = set_counts_aside(report, holds.crowded)
     if python:
-        return Examination(python.join(report, inspector.stacks, wanted), program, inspector.stacks, python.words)
-    return Examination(report, program, inspector.stacks)
+        report = python.join(report, inspector.stacks, list(snapshot.tasks) if options.sought else wanted)
+    return Examination(report, program, inspector.stacks, waits, holds.search, python.words if python else {})
 
 
 def _ledger(program: Program, view: ProcessView, notes: list[str]) -> Recorded | None:
@@ -178,6 +181,7 @@ def _threads(
     shown = snapshot.tasks.keys() & {
         *unwound,
         *holds.by_thread,
+        *(tid for tid, found in waits.by_thread.items() if found.lock.keepers),
         *(joined if stuck or len(joined) < SMALL_PROCESS else ()),
     }
     names = snapshot.names(snapshot.tasks if all_names else {*shown, *stuck})
@@ -189,7 +193,8 @@ def _threads(
             found = None  # it had moved on by the time that its registers were read
         stack: Stack = ()
         category = found.lock.category if found and tid not in waits.handlers else None
-        if category == "lock" or (category == "thread" and stuck and tid in shown):
+        is_kept = category and found and found.lock.keepers and not found.wait.outside
+        if category == "lock" or is_kept or (category == "thread" and stuck and tid in shown):
             stack = holds.wait_stack(tid, memo, tail_calls)
         elif tid in shown:
             stack = holds.stacks.stack(tid)

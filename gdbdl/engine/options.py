@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from gdbdl.errors import GdbdlError
 from gdbdl.primitives.record import Primitive
+from gdbdl.primitives.view import Decoded
 from gdbdl.target.program import FileOptions
 
 
@@ -20,6 +21,8 @@ class Options(NamedTuple):
     all_names: bool = True  # even of the threads that a text report only counts
     primitives: tuple[Primitive, ...] = ()  # beside the built-in ones
     locks: str | None = None  # the file that declares more, if it is not to be searched for
+    tree: bool = False  # every descendant too
+    sought: tuple[Decoded, ...] = ()  # locks that other processes wait for, and that this one may hold
 
 
 def file_options(

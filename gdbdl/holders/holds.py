@@ -37,8 +37,9 @@ class Holds:
         waits: dict[int, Decoded],
         recorded: Recorded | None,
         budget: Budget,
+        sought: Sequence[Decoded] = (),
     ) -> None:
-        """`waits` is corrected in place where a futex turns out not to be a lock."""
+        """`waits` is corrected in place where a futex turns out not to be a lock. Other processes wait for `sought`."""
         self.view, self._inspector, self.stacks = view, inspector, inspector.stacks
         self._snapshot, self.waits, self.recorded = inspector.program.snapshot, waits, recorded
         self.tids = dict.fromkeys(view.threads.values()).keys()
@@ -46,7 +47,7 @@ class Holds:
         self.unclaimed: list[Lock] = []  # futexes that may be locks, though no waiter was seen to claim them
         self._confirm_futex_locks()
         self.awaited: dict[LockId, Decoded] = {}
-        for decoded in waits.values():
+        for decoded in (*waits.values(), *sought):
             # Of two readings of one lock, made a moment apart, the settled one says more.
             if decoded.lock.id not in self.awaited or self.awaited[decoded.lock.id].lock.busy:
                 self.awaited[decoded.lock.id] = decoded
