@@ -14,6 +14,7 @@ from gdbdl.engine.examine import Examination
 from gdbdl.graph.mlag import Mlag
 from gdbdl.graph.verdict import judge, verdict_of
 from gdbdl.holders.crowds import set_counts_aside
+from gdbdl.memory import PAGE
 from gdbdl.model import LockId, Report, Thread
 from gdbdl.target import procfs
 from gdbdl.target.live import LiveSnapshot
@@ -49,7 +50,7 @@ class _Live:
         snapshot, trace = self.snapshots[thread.pid], self._examinations[thread.pid].stacks.traces.get(thread.tid)
         slots = trace.slots[max(thread.handler - 1, 0) :] if trace else ()
         slots = (*slots, *self._examinations[thread.pid].words.get(thread.tid, ()))
-        addresses = [Bits(snapshot, slot, (1 << 8 * snapshot.arch.word) - 1) for slot in slots if slot]
+        addresses = _words_by_page(snapshot, filter(None, slots))
         on_timer = thread.waits and thread.waits.timed and (thread.waits.retries or thread.tid not in grounds.in_crowds)
         may_wake = bool(on_timer or thread.handler)
         wait = self._examinations[thread.pid].report.threads[thread.tid].waits
@@ -73,6 +74,14 @@ class _Live:
                 if thread.waits and (merged := report.threads[tid].waits):
                     snapshot.busy_locks.update([str(thread.waits.lock)] if merged.lock in busy else [])
                     snapshot.crowded_locks.update([str(thread.waits.lock)] if merged.lock in crowded else [])
+
+
+def _words_by_page(snapshot: LiveSnapshot, addresses: Iterable[int]) -> list[Bits]:
+    """One mask for all the words on a page, so that a deep stack costs a few reads and not one for each frame."""
+    masks: dict[int, int] = {}
+    for page, offset in (divmod(address, PAGE) for address in addresses):
+        masks[page] = masks.get(page, 0) | ((1 << 8 * snapshot.arch.word) - 1) << 8 * offset
+    return [Bits(snapshot, page * PAGE, mask) for page, mask in masks.items()]
 
 
 def confirm(report: Report, examinations: Iterable[Examination]) -> Report:

@@ -50,6 +50,7 @@ class Code:
         self._callees: dict[int, Callee] = {}
         self._pads: dict[int, list[tuple[range, int]]] = {}
         self._entries: dict[int, int | None] = {}
+        self._by_name: dict[int, bool] = {}
 
     def is_known(self, name: str) -> bool:
         """Whether a call to this function is understood without its code."""
@@ -140,12 +141,17 @@ class Code:
 
     def is_library(self, frame: Frame) -> bool:
         """Whether a frame is known by its name rather than by its code."""
-        module = self.program.module_at(frame.inside)
-        if frame.is_signal or self.program.in_libc(frame.inside):
+        if frame.inside not in self._by_name:
+            self._by_name[frame.inside] = self._is_known_by_name(frame.inside)
+        return frame.is_signal or self._by_name[frame.inside]
+
+    def _is_known_by_name(self, pc: int) -> bool:
+        module = self.program.module_at(pc)
+        if self.program.in_libc(pc):
             return True
         if module and module.is_runtime:
-            return any(name in self.effects for name in self.program.libc_names(frame.inside))
-        effects = map(self.effects.get, self.program.names(frame.inside))
+            return any(name in self.effects for name in self.program.libc_names(pc))
+        effects = map(self.effects.get, self.program.names(pc))
         return any(effect and effect.action == "enter" for effect in effects)
 
     def call_before(self, pc: int) -> ir.Call | None:
