@@ -1,113 +1,207 @@
-"""Follow waits from one process into the next, and join them into one graph."""
+"""Follow waits from one process into the next."""
 
 from __future__ import annotations
 
+import os
+import resource
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 
+from gdbdl.engine import sharing
 from gdbdl.engine.examine import Examination, examine, open_program
+from gdbdl.engine.merge import merge as merge
 from gdbdl.engine.options import Options
 from gdbdl.errors import GdbdlError
-from gdbdl.model import Finding, Hold, Keeper, Lock, LockId, Report, Thread
+from gdbdl.model import Keeper, Lock, Report, Wait
+from gdbdl.primitives.view import Decoded
+from gdbdl.target.kernel.questions import FOLLOWED
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Snapshot
 
-MAX_PROCESSES = 64  # that are followed into, beyond those that were named
+MAX_PROCESSES = 128  # that are followed into, beyond those that were asked for
+_OF_ONE_KEEPER = 8  # processes that are examined though one of them can move
+_DESCRIBED = 8  # processes, whether or not they are concerned
+_MAX_SEARCHES = 4  # of one process, as more locks turn out to be shared with it
+
+
+def take_live(pids: Sequence[int]) -> list[Snapshot]:
+    """One that has gone, or may not be read, is a note on the first. Raises GdbdlError if that leaves none."""
+    from gdbdl.target.live import LiveSnapshot
+
+    if len(pids) > MAX_PROCESSES // 2:
+        _allow_many_files()
+    snapshots: dict[int, Snapshot] = {}
+    errors: dict[int, GdbdlError] = {}
+    for pid in dict.fromkeys(pids):
+        try:
+            snapshot = LiveSnapshot(pid)
+            snapshots.setdefault(snapshot.pid, snapshot)
+        except GdbdlError as error:
+            errors[pid] = error
+    if not snapshots:
+        raise errors[pids[0]]
+    next(iter(snapshots.values())).notes += (_not_examined(pid, error) for pid, error in errors.items())
+    return list(snapshots.values())
+
+
+def _not_examined(pid: int, error: GdbdlError) -> str:
+    return f"Process {pid} was not examined: {error.cause}."
+
+
+def worth_describing(report: Report, examinations: Sequence[Examination]) -> list[Examination]:
+    """Source lines cost far more than the analysis. In a large tree, only the processes concerned get them."""
+    parts = {tid for finding in report.findings for tid in finding.threads}
+    concerned = {
+        thread.pid
+        for tid, thread in report.threads.items()
+        if tid in parts or thread.holds or thread.behind is not None or thread.state not in ("idle", "running")
+    }
+    return [each for rank, each in enumerate(examinations) if rank < _DESCRIBED or each.report.process.pid in concerned]
 
 
 def examine_processes(
     snapshots: Sequence[Snapshot], options: Options, on_open: Callable[[Program], None]
 ) -> list[Examination]:
     """These processes, and those that keep what they wait for, as far as the first one's way of looking reaches."""
-    given = {snapshot.pid: snapshot for snapshot in snapshots}
-    programs: dict[int, Program] = {}
-    found: dict[int, Examination] = {}
-    wanted: dict[int, set[int]] = {}  # the threads that other processes wait for
-    queue = deque(given)
-    while queue:
-        pid = queue.popleft()
-        if pid not in programs:
-            snapshot = given.get(pid) or (
-                _neighbour(snapshots[0], pid) if len(programs) < len(given) + MAX_PROCESSES else None
-            )
-            if not snapshot:
-                continue  # its lock stays unexplained
-            programs[pid] = open_program(snapshot, options, is_first=not programs)
-            on_open(programs[pid])
-        found[pid] = examine(programs[pid], options._replace(wanted=(*options.wanted, *wanted.get(pid, ()))))
-        for keeper in (keeper for lock in found[pid].report.locks.values() for keeper in lock.keepers):
-            for other in keeper.pids:
-                if other != pid and (keeper.tid or other) not in wanted.setdefault(other, set()):
-                    wanted[other].add(keeper.tid or other)
-                    if other not in queue:  # one that was examined before it was known to matter is examined again
-                        queue.append(other)
-    return list(found.values())
+    trail = _Trail(snapshots, options, on_open)
+    trail.follow()
+    return list(trail.found.values())
 
 
-def _neighbour(snapshot: Snapshot, pid: int) -> Snapshot | None:
-    try:
-        return snapshot.neighbour(pid)
-    except GdbdlError:
-        return None
+class _Trail:
+    """The processes that have been examined, and those that are still to be."""
+
+    def __init__(self, snapshots: Sequence[Snapshot], options: Options, on_open: Callable[[Program], None]) -> None:
+        self._first, self._options, self._on_open = snapshots[0], options, on_open
+        self._given = {snapshot.pid: snapshot for snapshot in snapshots}
+        self._queue: deque[tuple[int, Keeper | None]] = deque((pid, None) for pid in self._given)
+        self._programs: dict[int, Program | None] = {}
+        self._wanted: dict[int, set[int]] = {}  # the threads that other processes wait for
+        self._sought: dict[int, dict[int, Decoded]] = {}  # shared locks that a process may hold, by its addresses
+        self._outdated: set[int] = set()  # examined before it was known what to look for
+        self._searches: dict[int, int] = {}
+        self._moving: set[int] = set()
+        self._beyond: set[int] = set()
+        self._notes: list[str] = []
+        self.found: dict[int, Examination] = {}
+        if options.tree and self._first.via:
+            family = self._first.host.descendants(self._given, without=os.getpid())
+            self._queue += ((pid, None) for pid in family if pid not in self._given)
+        self._limit = len(self._queue) + MAX_PROCESSES
+        if len(self._queue) > MAX_PROCESSES // 2:
+            _allow_many_files()
+
+    def follow(self) -> None:
+        while self._queue:
+            pid, keeper = self._queue.popleft()
+            if (pid in self.found and pid not in self._outdated) or (keeper and self._is_settled(keeper)):
+                continue
+            if program := self._program(pid):
+                self._examine(program)
+        if self._beyond:
+            self._notes.append(f"{len(self._beyond)} more processes are waited for, and were not examined. Try --tree.")
+        first = self.found[self._first.pid]
+        self._first.notes += self._notes  # for a capture
+        self.found[self._first.pid] = first._replace(
+            report=first.report._replace(notes=(*first.report.notes, *self._notes))
+        )
+
+    def _is_settled(self, keeper: Keeper) -> bool:
+        """Whether the rest of a crowd can change nothing. Every child is worth a look, for it may hang by itself."""
+        if len(keeper.pids) <= _OF_ONE_KEEPER or any(act.deed == "exit" for act in keeper.acts):
+            return False
+        return sum(pid in self.found for pid in keeper.pids) >= _OF_ONE_KEEPER and not self._moving.isdisjoint(
+            keeper.pids
+        )
+
+    def _program(self, pid: int) -> Program | None:
+        if pid not in self._programs:
+            snapshot = self._given.get(pid) or self._neighbour(pid)
+            self._programs[pid] = None
+            if snapshot:
+                if snapshot.via and self._first.via:
+                    snapshot.host = self._first.host
+                self._programs[pid] = program = open_program(snapshot, self._options, is_first=snapshot is self._first)
+                self._on_open(program)
+        return self._programs[pid]
+
+    def _neighbour(self, pid: int) -> Snapshot | None:
+        """One that is left out counts as able to move."""
+        if len(self._programs) >= self._limit:
+            self._beyond.add(pid)
+            return None
+        try:
+            snapshot = self._first.neighbour(pid) if pid != os.getpid() or not self._first.via else None
+        except GdbdlError as error:
+            if self._first.via and self._first.host.lives(pid):
+                self._notes.append(_not_examined(pid, error))
+            return None
+        if snapshot:
+            snapshot.ask(FOLLOWED)
+        return snapshot
+
+    def _examine(self, program: Program) -> None:
+        pid, options = program.snapshot.pid, self._options
+        self._outdated.discard(pid)
+        self._searches[pid] = self._searches.get(pid, 0) + 1
+        wanted, sought = (*options.wanted, *self._wanted.get(pid, ())), tuple(self._sought.get(pid, {}).values())
+        examination = sharing.with_mappers(examine(program, options._replace(wanted=wanted, sought=sought)))
+        self.found[pid] = examination
+        if _can_move(examination.report):
+            self._moving.add(pid)
+        for other, decoded in sharing.sought_elsewhere(examination):
+            known = self._sought.setdefault(other, {})
+            if decoded.lock.id.address not in known:
+                known[decoded.lock.id.address] = decoded
+                self._look_again(other)
+        for keeper in self._leads(examination):
+            if keeper.tid and keeper.tid not in self._wanted.setdefault(keeper.pids[0], set()):
+                self._wanted[keeper.pids[0]].add(keeper.tid)
+                self._look_again(keeper.pids[0])
+            self._queue += ((other, keeper) for other in keeper.pids if other not in self.found)
+
+    def _look_again(self, pid: int) -> None:
+        if self._searches.get(pid, 0) < _MAX_SEARCHES:
+            self._outdated.add(pid)
+            self._queue.append((pid, None))
+
+    def _leads(self, examination: Examination) -> Iterator[Keeper]:
+        """The keepers worth following. One of idle waits' is followed only downwards, or it would be the whole host."""
+        report, snapshot = examination.report, examination.program.snapshot
+        is_stranger = snapshot.pid in self._moving and not self._is_kin(snapshot.pid)
+        for wait in dict.fromkeys(thread.waits for thread in report.threads.values() if thread.waits):
+            lock = report.locks[wait.lock]
+            for keeper in lock.keepers:
+                if lock.category == "lock" or (_is_open(lock, wait) and not (is_stranger and _is_idle(keeper))):
+                    yield keeper
+                elif snapshot.via and not is_stranger:
+                    below = (pid for pid in keeper.pids if snapshot.pid in snapshot.host.ancestors(pid))
+                    yield keeper._replace(pids=tuple(below))
+
+    def _is_kin(self, pid: int) -> bool:
+        """Whether it was asked for, or descends from one that was."""
+        if pid in self._given or not self._first.via:
+            return True
+        return not self._given.keys().isdisjoint(self._first.host.ancestors(pid))
 
 
-def merge(examinations: Sequence[Examination]) -> Report:
-    reports = [examination.report for examination in examinations]
-    threads: dict[int, Thread] = {}
-    locks: dict[LockId, Lock] = {}
-    shared: dict[tuple[str, int], LockId] = {}
-    observed: list[Finding] = []
-    for index, (examination, report) in enumerate(zip(examinations, reports)):
-        ids = {key: _global_id(lock, examination, shared, first=index == 0) for key, lock in report.locks.items()}
-        observed += [f._replace(locks=tuple(ids[key] for key in f.locks)) for f in report.observed]
-        for key, lock in report.locks.items():
-            known = locks.get(ids[key])
-            if not known or (known.doubt and not lock.doubt):  # the holder's own process reads it better
-                mutex = lock.mutex and ids[lock.mutex]
-                locks[ids[key]] = lock._replace(id=ids[key], address=(known or lock).address, mutex=mutex)
-        if all(old == new for old, new in ids.items()):
-            threads.update(report.threads)
-            continue
-        for tid, thread in report.threads.items():
-            waits = thread.waits and thread.waits._replace(lock=ids[thread.waits.lock])
-            threads[tid] = thread._replace(waits=waits, holds=tuple(h._replace(lock=ids[h.lock]) for h in thread.holds))
-    for lock in [lock for lock in locks.values() if lock.category == "lock"]:
-        for keeper in lock.keepers:
-            _connect(lock, keeper, threads, locks)
-    return Report(
-        reports[0].process,
-        threads,
-        locks,
-        notes=tuple(dict.fromkeys(note for report in reports for note in report.notes)),
-        gaps=tuple(dict.fromkeys(gap for report in reports for gap in report.gaps)),
-        others=tuple(report.process for report in reports[1:]),
-        built={path: when for report in reports for path, when in report.built.items()},
-        roots=tuple(root for report in reports for root in report.roots),
-        unseen=tuple(dict.fromkeys(each for report in reports for each in report.unseen)),
-        observed=tuple(observed),
-    )
+def _is_open(lock: Lock, wait: Wait) -> bool:
+    """Whether it is up to the keepers if the wait ends."""
+    return not lock.busy and (not wait.outside or bool(lock.doubt))
 
 
-def _global_id(lock: Lock, examination: Examination, shared: dict[tuple[str, int], LockId], first: bool) -> LockId:
-    """Addresses mean nothing across processes. A shared lock is known by its place in the object that they map."""
-    snapshot = examination.program.snapshot
-    if lock.address is None:
-        return lock.id
-    own = lock.id if first else lock.id._replace(pid=snapshot.pid)
-    region = snapshot.region_at(lock.address)
-    if not region or not region.permissions.endswith("s"):
-        return own
-    return shared.setdefault((region.inode, region.offset + lock.address - region.start), own)
+def _is_idle(keeper: Keeper) -> bool:
+    """Whether the wait is for input or for a child, as a healthy process's is for most of its life."""
+    return not any(act.deed == "read" for act in keeper.acts)
 
 
-def _connect(lock: Lock, keeper: Keeper, threads: dict[int, Thread], locks: dict[LockId, Lock]) -> None:
-    """Give a lock that another process holds to that process's thread."""
-    members = [t for t in threads.values() if t.pid in keeper.pids and keeper.tid in (None, t.tid)]
-    # A file lock belongs to no thread. It is sure to stay only if no other thread or process could release it.
-    certain = len(members) == 1 and len(keeper.pids) == 1
-    stuck = [thread for thread in members if thread.waits and locks[thread.waits.lock].category == "lock"]
-    for thread in stuck or members[:1]:
-        locks[lock.id] = lock._replace(doubt=None)
-        if all(hold.lock != lock.id for hold in thread.holds):
-            hold = Hold(lock.id, "write", ("owner",), lock.holds, "proven" if certain else "possible")
-            threads[thread.tid] = thread._replace(holds=(*thread.holds, hold))
+def _can_move(report: Report) -> bool:
+    return any(not (wait := thread.waits) or wait.may_time_out or wait.outside for thread in report.threads.values())
+
+
+def _allow_many_files() -> None:
+    """Each process keeps its memory and its objects open until the report is written."""
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

@@ -11,8 +11,6 @@ from gdbdl.arch import Arch
 from gdbdl.target.question import Question
 from gdbdl.target.snapshot import DELETED, PF_FORKNOEXEC, Region, Syscall, Task, syscall_name
 
-_MAX_PROCESSES_SEARCHED = 4096
-
 
 def read(path: str) -> bytes:
     """A whole file, or nothing if its thread has gone or it may not be read."""
@@ -147,41 +145,10 @@ class FileLock(NamedTuple):
     holders: tuple[int, ...]
 
 
-def _file_lock(pid: int, tid: int) -> FileLock | None:
-    """For a thread asleep in flock or fcntl: the file's identity, and the processes whose locks are in its way."""
-    try:
-        descriptor = int(read(f"/proc/{tid}/syscall").split()[1], 16)
-        inode = str(os.stat(f"/proc/{tid}/fd/{descriptor}").st_ino)
-    except (OSError, IndexError, ValueError):
-        return None
-    # Each waiter is listed, after an arrow, under the number of the lock that it waits for.
-    rows = [line.split() for line in read("/proc/locks").decode().splitlines()]
-    rows = [row for row in rows if row[-3].rpartition(":")[2] == inode]
-    tgid = str(_process_of(pid, tid))
-    awaited = {row[0] for row in rows if row[1] == "->" and row[-4] in (tgid, "-1")}
-    blockers = [row for row in rows if row[1] != "->" and row[0] in awaited]
-    if len(blockers) != 1:
-        return None  # gone already, or its threads wait for several ranges and the kernel does not say which
-    kind, holder, identity, first = blockers[0][1], int(blockers[0][-4]), blockers[0][-3], blockers[0][-2]
-    # These two belong to an open file, which any process that inherited it can release.
-    holders = [holder] if kind == "POSIX" else _sharers(inode, kind, first) or [holder]
-    return FileLock(f"{identity}+{first}", tuple(holder for holder in holders if holder > 0))
-
-
-def _sharers(inode: str, kind: str, first: str) -> list[int]:
-    found = set()
-    for pid in [int(name) for name in os.listdir("/proc") if name.isdigit()][:_MAX_PROCESSES_SEARCHED]:
-        with suppress(OSError):
-            for number in os.listdir(f"/proc/{pid}/fdinfo")[:1024]:
-                for line in read(f"/proc/{pid}/fdinfo/{number}").decode(errors="replace").splitlines():
-                    if line.startswith("lock:") and kind in line and f":{inode} {first} " in line:
-                        found.add(pid)
-    return sorted(found)
-
-
 DESCRIPTOR = Question("descriptor", _descriptor, str)
 PROCESS_OF = Question("process of", _process_of, int)
 BLOCKED_SIGNALS = Question("blocked signals", _blocked_signals, int)
 FORKED = Question("forked", _is_forked, bool)
 PARENT = Question("parent", lambda tid, _: int(status(tid).get("PPid", 0)), int)
-FILE_LOCK = Question("file lock", _file_lock, lambda stored: FileLock(str(stored[0]), tuple(map(int, stored[1]))))
+# Only captures of version 1 have this, by the waiter's TID.
+FILE_LOCK = Question("file lock", lambda *_: None, lambda stored: FileLock(str(stored[0]), tuple(map(int, stored[1]))))
