@@ -40,7 +40,7 @@ def test_sourcing_twice_is_harmless():
     again = f"source {ROOT / 'gdbinit.py'}"
     done = run_commands(f"source {gdbinit()}", "set dl-marks off", again, "show dl-marks", "dl-analyze")
     assert done.stdout == "Marking locks in backtraces is off.\n"
-    assert done.stderr.startswith("dl-analyze: there is no process")
+    assert "dl-analyze: there is no process" in done.stderr and "Traceback" not in done.stderr
 
 
 def test_a_second_copy_is_refused(tmp_path):

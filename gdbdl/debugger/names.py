@@ -75,6 +75,8 @@ def _static_name(address: int) -> str | None:
         for variable in [gdb.lookup_global_symbol(declared), *gdb.lookup_static_symbols(declared)]:
             place = variable.value().address if variable and variable.is_variable else None
             if variable and variable.type and place is not None and int(place) == address - offset:
+                if variable.symtab.filename.endswith(".rs"):  # some versions of GDB leave its hash out
+                    name = name.rpartition("::")[2]
                 lock = lock_at(Object(name, variable.type, address - offset), address)
                 if lock:
                     return lock.path
