@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import os
 import struct
-import weakref
 from collections.abc import Iterable
 from functools import cached_property
 
 from gdbdl import elf
-from gdbdl.files import file_memory, open_regular
+from gdbdl.elf.source import SourceFile
 from gdbdl.memory import MAX_READ, Memory
 
 MAX_SEGMENTS = 256
@@ -24,23 +23,21 @@ _MAX_XZ_MEMORY = 256 << 20
 class ElfFile:
     """Whatever is missing from it or damaged reads as empty."""
 
-    def __init__(self, data: Memory, header: elf.Header, descriptor: int | None = None) -> None:
-        """The descriptor, if the data comes from one, is closed with this object."""
-        self.data, self.header, self.descriptor = data, header, descriptor
+    def __init__(self, data: Memory, header: elf.Header, source: SourceFile | None = None) -> None:
+        self.data, self.header, self.source = data, header, source
         self.segments = elf.segments(data, header)[:MAX_SEGMENTS]
-        if descriptor is not None:
-            weakref.finalize(self, os.close, descriptor)
 
     @staticmethod
     def open(path: str) -> ElfFile | None:
-        descriptor = open_regular(path)
-        if descriptor is None:
-            return None
-        data = file_memory(descriptor)
-        if header := elf.parse_header(data.read(0, 64) or b""):
-            return ElfFile(data, header, descriptor)
-        os.close(descriptor)
-        return None
+        source = SourceFile.open(path)
+        data = Memory(source.read) if source else None
+        header = data and elf.parse_header(data.read(0, 64) or b"")
+        return ElfFile(data, header, source) if data and header else None
+
+    @property
+    def descriptor(self) -> int | None:
+        """It stays open as long as this object lives."""
+        return self.source.descriptor() if self.source else None
 
     @cached_property
     def sections(self) -> dict[str, elf.Section]:

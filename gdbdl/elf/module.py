@@ -7,7 +7,7 @@ import re
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 from gdbdl import elf
@@ -56,7 +56,7 @@ def load_bias(base: int, segments: Iterable[elf.Segment]) -> int:
 
 
 class Module:
-    """Addresses are the target's. With no file, `descriptor` is None and only what is in memory can be had."""
+    """Addresses are the target's. With no file, only what is in memory can be had."""
 
     def __init__(
         self,
@@ -77,7 +77,6 @@ class Module:
         self.is_runtime = self.is_libc or bool(_LANGUAGE_RUNTIME.fullmatch(self.name))
         self.is_monitor = self.name.startswith("libgdbdl")
         self.is_program = False
-        self.descriptor: int | None = None
         self.mismatched: str | None = None  # a file that was found, and is another build
         self._memory, self._debug_dirs = memory, debug_dirs
         self._file: ElfFile | None = None
@@ -86,7 +85,7 @@ class Module:
         self.build_id = self._note_in_memory(elf.NT_GNU_BUILD_ID)
         if self._header or memory.read(base, 4) is None:  # else it is a mapping of something other than ELF
             self._open(candidates)
-        if fetch and self.descriptor is None and self.build_id:
+        if fetch and not self._file and self.build_id:
             from gdbdl.elf.debuginfod import fetch_executable
 
             self._open(filter(None, [fetch_executable(self.build_id)]))
@@ -103,7 +102,7 @@ class Module:
         for path in candidates:
             file = ElfFile.open(path)
             if file and self._is_same_build(file):
-                self.descriptor, self._file, self.segments = file.descriptor, file, file.segments
+                self._file, self.segments = file, file.segments
                 return
             self.mismatched = self.mismatched or (path if file else None)
 
@@ -117,6 +116,20 @@ class Module:
         # The note lies in a late segment, and of a file's pages a core is sure to have only the first.
         first_page = self._memory.page(self.base)
         return first_page.startswith(file.data.page(0)[: len(first_page)])
+
+    @property
+    def has_file(self) -> bool:
+        return self._file is not None
+
+    @property
+    def descriptor(self) -> int | None:
+        """Of its file. Asking for it keeps the file open."""
+        return self._file.descriptor if self._file else None
+
+    @property
+    def built(self) -> float | None:
+        """When its file was last changed."""
+        return self._file.source.status.st_mtime if self._file and self._file.source else None
 
     @cached_property
     def is_static(self) -> bool:
@@ -231,7 +244,10 @@ class Module:
         """The cheapest first. MiniDebugInfo has only the names that the dynamic table lacks."""
         if not (self._file and self._file.symbols):
             yield self._dynamic_symbols
-        yield from islice((file.symbols for file in self._files() if file.symbols), 1)
+        yield from self._full_symbols()
+
+    def _full_symbols(self) -> Iterator[elf.SymbolTable]:
+        return islice((file.symbols for file in self._files() if file.symbols), 1)
 
     def names_at(self, address: int) -> list[str]:
         found = (table.at(address - self.bias) for table in self._symbol_tables())
@@ -247,7 +263,8 @@ class Module:
         return next((start + self.bias for start in starts if start is not None), None)
 
     def symbol(self, name: str) -> elf.Symbol | None:
-        tables = self._symbol_tables() if self.is_static or self.is_libc else [self._dynamic_symbols]
+        # The dynamic table comes first: in the full one, a name may have its version joined on.
+        tables = chain([self._dynamic_symbols], self._full_symbols() if self.is_static or self.is_libc else ())
         found = next(filter(None, (table.named(name) for table in tables)), None)
         return found and found._replace(address=found.address + self.bias)
 

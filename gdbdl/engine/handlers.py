@@ -84,7 +84,7 @@ class Handlers:
     @staticmethod
     def _uses(module: Module, functions: tuple[str, ...]) -> bool:
         if not module.is_static:
-            return module.descriptor is None or any(map(module.imports, functions))
+            return not module.has_file or any(map(module.imports, functions))
         return not module.has_names or any(map(module.symbol, functions))
 
 

@@ -192,10 +192,9 @@ class LiveSnapshot(Snapshot):
 
     def registers(self, tid: int, insist: bool = False) -> Registers:
         if tid not in self.interrupted and tid not in self.untouchable:
-            regardless = insist and self.may_interrupt
-            call = None if regardless else self._call_that_minds(tid)
+            call = self._call_that_minds(tid)
             if not call:
-                self.interrupted[tid] = self._interrupt(tid, regardless) or {}
+                self.interrupted[tid] = self._interrupt(tid) or {}
             elif insist:
                 self._note_spared(tid, call)
         return self.known_registers(tid)
@@ -204,7 +203,7 @@ class LiveSnapshot(Snapshot):
         """The call that a stop would make fail. One that a thread has just left, it may be about to make again."""
         now = self._now(tid)
         call = (now.syscall if now else None) or self.tasks[tid].syscall
-        if not call or call.name in _RESTARTED:
+        if not call or call.name in _RESTARTED or self.may_interrupt:
             return None
         is_pipe = call.name == "read" and str(self.ask(procfs.DESCRIPTOR, call.arguments[0])).startswith("pipe:")
         return None if is_pipe else call.name
@@ -214,7 +213,7 @@ class LiveSnapshot(Snapshot):
         self._spared[tid] = call
         self.notes[:] = [*(note for note in self.notes if note != earlier), _spared_note(self._spared)]
 
-    def _interrupt(self, tid: int, regardless: bool) -> Registers | None:
+    def _interrupt(self, tid: int) -> Registers | None:
         from gdbdl.target import ptrace
 
         task = self.tasks[tid]
@@ -222,9 +221,7 @@ class LiveSnapshot(Snapshot):
             return None
         for _ in range(_STOPS):
             try:
-                registers = ptrace.peek(
-                    self.arch, tid, self._copy_stack, lambda: regardless or not self._call_that_minds(tid)
-                )
+                registers = ptrace.peek(self.arch, tid, self._copy_stack, lambda: not self._call_that_minds(tid))
             except ptrace.Refused:
                 if self._state(tid) not in "ZX" and _REFUSED not in self.notes:
                     self.notes.append(_REFUSED)
@@ -235,7 +232,7 @@ class LiveSnapshot(Snapshot):
             self._await_sleep(tid)
             if not self.sleeps_as(task) and not (self.takes_signals(task) and registers[self.arch.sp] <= task.sp):
                 break
-            if not regardless and self._call_that_minds(tid):
+            if self._call_that_minds(tid):
                 break
         self.forget_wait(tid)
         return registers

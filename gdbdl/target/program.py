@@ -180,7 +180,7 @@ class Program:
         for module in self.loaded.values():
             if not module.is_runtime and (other := module.debug.mismatched):
                 found.append(f"{other} is the debug info of another build of {module.name}, and is not used.")
-            if module.descriptor is not None or not (module.segments or module.is_program):
+            if module.has_file or not (module.segments or module.is_program):
                 continue
             if module.name == "[vdso]" or module.is_monitor:
                 continue

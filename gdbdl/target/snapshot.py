@@ -98,9 +98,9 @@ class Snapshot:
         raise NotImplementedError
 
     def registers(self, tid: int, insist: bool = False) -> Registers:
-        """All of them, unless a stop would make the thread's system call fail.
+        """All of them, unless a stop would make the thread's system call fail and `may_interrupt` is not set.
 
-        With `insist` they matter to the diagnosis: the thread is then stopped if `may_interrupt`, and else noted.
+        With `insist` they matter to the diagnosis, so a note says if they were not read.
         """
         return self.known_registers(tid)
 
@@ -132,10 +132,6 @@ class Snapshot:
         index = bisect_right(self._by_stack_pointer, (end, 0)) - 1
         is_found = index >= 0 and self._by_stack_pointer[index][0] >= start
         return self.tasks[self._by_stack_pointer[index][1]] if is_found else None
-
-    def stack_owner(self, region: Region) -> int | None:
-        task = self.task_with_stack_in(region.start, region.end)
-        return task.tid if task else None
 
     def files_for(self, region: Region) -> Iterator[str]:
         """Paths at which the file behind a region may be found, best first."""

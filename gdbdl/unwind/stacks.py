@@ -28,6 +28,7 @@ class Stacks:
         """`exact` asks for every register, which may stop a live thread for an instant."""
         if tid in self.traces and not exact:
             return self.traces[tid]
+        insist = insist or (tid in self.traces and not self.traces[tid].complete)
         registers = self._snapshot.registers(tid, insist) if exact else self._snapshot.known_registers(tid)
         if len(registers) != self._used.get(tid):
             self.trace_again(tid, registers)

@@ -136,7 +136,7 @@ class Unwinder:
         if not module:
             return "that code is in no ELF object that could be read"
         if not self._program.function_at(frame.inside):
-            return "that code has no unwind table" if module.descriptor is not None else f"{module.name} is missing"
+            return "that code has no unwind table" if module.has_file else f"{module.name} is missing"
         if not self._rows.get(frame.inside):
             return "its unwind table is malformed"
         return "that takes a register or memory that could not be read"
