@@ -57,6 +57,11 @@ class Intents:
         outlook = self._outlook(thread) if acts else Outlook()
         return any(self._does(examination, act, outlook.calls, outlook.signals) for act in acts)
 
+    def may_be_reader(self, thread: Thread) -> bool:
+        """For one that cannot be followed, as in a write() that must not be broken into for its registers."""
+        snapshot = self._examinations[thread.pid].program.snapshot
+        return not self._outlook(thread).complete and bool(snapshot.ask(HAS_READ, (thread.tid,)))
+
     def none_would(self, threads: Iterable[Thread], lock: Lock, keeper: Keeper, lenient: bool) -> bool:
         """Unless `lenient`, a thread whose code cannot all be followed might."""
         kinds = {self._examinations[thread.pid].stacks.representative(thread.tid): thread for thread in threads}

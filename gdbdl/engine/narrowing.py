@@ -93,6 +93,8 @@ def _enders(
     chosen = [thread for thread in inside if intents.would(thread, keeper)]
     if not chosen and by_right:
         chosen = [thread for thread in inside if _is_expected(mlag, thread, lock, keeper)]
+    if not chosen and any(act.deed == "read" for act in keeper.acts):
+        chosen = [thread for thread in inside if intents.may_be_reader(thread)]
     if not chosen and by_right and not outside:
         chosen = [thread for thread in inside if waiting[thread.tid] != lock.id] or inside
     lenient = lock.category == "lock" or not by_right
