@@ -85,7 +85,11 @@ def _with_place(hold: Hold, described: Mapping[int, Stack]) -> Hold:
     stacks = [described[id(stack)] for stack in hold.alternatives]
     lines = {next(((site.file, site.line) for site in stack if site.own), (None, None)) for stack in stacks}
     is_agreed = len(lines) == 1 and all(line for _, line in lines)
-    return hold._replace(stack=stacks[0] if is_agreed else described[id(hold.stack)], alternatives=())
+    # With no lines to tell them apart, their common caller is the best account.
+    unsure = described[id(hold.stack)] or (
+        () if any(line for _, line in lines) else hold._replace(alternatives=tuple(stacks)).common_callers
+    )
+    return hold._replace(stack=stacks[0] if is_agreed else unsure, alternatives=())
 
 
 def expand_sites(sites: set[Site], symbols: Symbols) -> dict[Site, Stack]:
