@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,9 @@ from gdbdl.unwind.stacks import Stacks
 
 if TYPE_CHECKING:
     from gdbdl.runtimes.cpython.process import PythonProcess
+
+_EXTENSION = re.compile(r"/_ctypes\.|^(?!.*/lib-dynload/).*\.(cpython-[^/]*|abi3)\.so")
+_WORD_BITS = (1 << 64) - 1
 
 
 def find_python(program: Program, view: ProcessView) -> Python | None:
@@ -33,6 +37,10 @@ class Python:
         self._process: PythonProcess | None = None
         if found.runtime:
             self._process = PythonProcess(found.runtime, found.threads, view, self._backtraces)
+        # Such as can have locks of their own. Through ctypes, Python code can call anything.
+        self._has_extension = self._backtraces.is_embedded or any(
+            _EXTENSION.search(region.path) for region in self._snapshot.regions
+        )
         self._for_gil: dict[int, Decoded] = {}
 
     @property
@@ -50,6 +58,18 @@ class Python:
         # Threads queue for the GIL all the time. That matters only beside a wait for some other lock.
         if all(each.wait.retries for each in waits.values() if each.lock.category == "lock"):
             self._for_gil = {tid: waits.pop(tid) for tid in [tid for tid, each in waits.items() if each.wait.retries]}
+
+    def interpreting(self, stacks: Stacks) -> set[int]:
+        """The threads that sleep in the interpreter's own code or are running bytecode. They retry no native lock."""
+        snapshot, found = self._snapshot, set()
+        for tid, words in self.words.items():
+            if snapshot.tasks[tid].syscall:
+                caller = next((site for site in stacks.stack(tid) if site.own), None)
+                is_inside = not caller or self._backtraces.is_interpreter(caller)
+            else:
+                is_inside = not self._has_extension or any(snapshot.has_changed(word, _WORD_BITS) for word in words[:2])
+            found.update([tid] if is_inside else [])
+        return found
 
     def join(self, report: Report, stacks: Stacks, wanted: Collection[int]) -> Report:
         report = self._with_gil(report)

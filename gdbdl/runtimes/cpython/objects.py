@@ -5,12 +5,14 @@ Nothing here trusts that memory or raises: what cannot be read is empty, and eve
 
 from __future__ import annotations
 
+import struct
 from typing import NamedTuple
 
-from gdbdl.memory import Memory
+from gdbdl.memory import PAGE, Memory
 from gdbdl.runtimes.cpython.layout import ABSENT, Layout
 
 WORD = 8
+_WORD = struct.Struct("<Q")
 MAX_ITEMS = 1 << 16  # of one container
 _MAX_TEXT, _MAX_BYTES, _MAX_TYPE_NAME, _MAX_BASES = 4096, 1 << 22, 96, 64
 
@@ -20,6 +22,7 @@ INT, LIST, TUPLE, BYTES, STR, DICT, TYPE = (1 << bit for bit in (24, 25, 26, 27,
 _OBJECT_MEMBERS = (6, 16)  # T_OBJECT and T_OBJECT_EX (Include/structmember.h)
 _DEQUE_BLOCK = 64  # items (Modules/_collectionsmodule.c)
 _DIGIT_BITS = 30
+_ENCODINGS = {2: "utf-16-le", 4: "utf-32-le"}  # by the bytes in a character
 
 
 class Type(NamedTuple):
@@ -37,6 +40,8 @@ class Type(NamedTuple):
 class Heap:
     def __init__(self, memory: Memory, layout: Layout) -> None:
         self.memory, self.layout = memory, layout
+        gaps = layout.object_type, layout.str_state - layout.header - WORD
+        self._str_head = struct.Struct("<{}xQQ{}xI".format(*gaps))  # its type, length and state
         self._types: dict[int, Type] = {}
         self._texts: dict[int, str] = {}
         self._namespaces: dict[int, dict[str, int]] = {}
@@ -45,7 +50,12 @@ class Heap:
         self._lineages: dict[int, frozenset[str]] = {}
 
     def word(self, address: int) -> int:
-        return self.memory.integer(address, WORD) or 0
+        offset = address % PAGE  # Memory.integer would do, but this is most of the time that reading objects takes
+        page = self.memory.page(address - offset)
+        if offset + WORD > len(page):
+            return self.memory.integer(address, WORD) or 0
+        value: int = _WORD.unpack_from(page, offset)[0]
+        return value
 
     def signed(self, address: int, size: int = WORD) -> int:
         return int.from_bytes(self.memory.read(address, size) or b"", "little", signed=True)
@@ -74,17 +84,21 @@ class Heap:
     # Values
 
     def text(self, obj: int) -> str:
-        if obj not in self._texts:
-            self._texts[obj] = self._read_text(obj) if self.type_of(obj).flags & STR else ""
-        return self._texts[obj]
+        found = self._texts.get(obj)
+        if found is None:
+            found = self._texts[obj] = self._read_text(obj)
+        return found
 
     def _read_text(self, obj: int) -> str:
-        at = self.layout
-        state = self.word(obj + at.str_state) >> at.str_kind_bit
+        at, head = self.layout, self.memory.read(obj, self._str_head.size)
+        cls, length, state = self._str_head.unpack(head) if head else (0, 0, 0)
+        if not self.as_type(cls).flags & STR:
+            return ""
+        state >>= at.str_kind_bit
         width, is_compact, is_ascii = state & 7, state & 8, state & 16
         start = obj + (at.str_ascii_data if is_ascii and is_compact else at.str_compact_data)
-        data = self.memory.read_some(start if is_compact else self.word(start), min(self.body(obj), _MAX_TEXT) * width)
-        return data.decode({2: "utf-16-le", 4: "utf-32-le"}.get(width, "latin-1"), "replace")
+        data = self.memory.read(start if is_compact else self.word(start), min(length, _MAX_TEXT) * width) or b""
+        return data.decode(_ENCODINGS.get(width, "latin-1"), "replace")
 
     def data(self, obj: int) -> bytes:
         """The contents of a bytes object."""

@@ -26,12 +26,12 @@ _INTERPRETER_FUNCTION = re.compile(
 class Backtraces:
     def __init__(self, runtime: Runtime | None, interpreter: Module) -> None:
         self._runtime, self._module = runtime, interpreter.path
-        self._is_embedded = not _IS_INTERPRETER.fullmatch(interpreter.name)
+        self.is_embedded = not _IS_INTERPRETER.fullmatch(interpreter.name)
         self._prefix = os.path.dirname(os.path.dirname(interpreter.path)) + "/lib/"
 
     def is_interpreter(self, site: Site) -> bool:
         if site.module == self._module:
-            return not self._is_embedded or bool(site.function and _INTERPRETER_FUNCTION.match(site.function))
+            return not self.is_embedded or bool(site.function and _INTERPRETER_FUNCTION.match(site.function))
         return bool(site.module and _PART_OF_PYTHON.search(site.module))
 
     def native(self, stack: Stack) -> Stack:
@@ -39,7 +39,7 @@ class Backtraces:
 
         def is_foreign(site: Site) -> bool:
             path = site.module or ""
-            is_bundled = not self._is_embedded and path.startswith(self._prefix)
+            is_bundled = not self.is_embedded and path.startswith(self._prefix)
             return self.is_interpreter(site) or is_bundled or bool(_INSTALLED.search(path))
 
         return tuple(site._replace(own=False) if site.own and is_foreign(site) else site for site in stack)
