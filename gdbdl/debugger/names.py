@@ -12,7 +12,16 @@ from typing import NamedTuple
 import gdb
 
 from gdbdl.debugger.lines import symbol_at
-from gdbdl.debugger.objects import REFERENCES, Object, allocated, is_lock, lock_at, may_lead_to_lock, pointees
+from gdbdl.debugger.objects import (
+    REFERENCES,
+    Object,
+    allocated,
+    is_lock,
+    lock_at,
+    may_lead_to_lock,
+    pointees,
+    unwrapped,
+)
 from gdbdl.memory import Memory
 from gdbdl.symbols.describe import is_system_source
 
@@ -135,7 +144,7 @@ def _variables(block: gdb.Block, frame: gdb.Frame, memory: Memory) -> Iterator[O
 
 
 def _object(symbol: gdb.Symbol, frame: gdb.Frame, memory: Memory) -> Object | None:
-    value, path = symbol.value(frame), _DECORATION.sub("", symbol.name)
+    value, path = unwrapped(symbol.value(frame)), _DECORATION.sub("", symbol.name)
     kind = value.type.strip_typedefs()
     arrow = "." if symbol.symtab.filename.endswith(".rs") else "->"
     if kind.code not in (gdb.TYPE_CODE_PTR, *REFERENCES):

@@ -118,6 +118,15 @@ def _is_guard(kind: gdb.Type) -> bool:
     return any(map(_GUARD_WORD.search, _names(kind)))
 
 
+def unwrapped(value: gdb.Value) -> gdb.Value:
+    """The pointer in an Arc or a std::unique_ptr that is in a register, and so cannot be read as an object."""
+    kind = value.type.strip_typedefs()
+    if kind.code != gdb.TYPE_CODE_STRUCT or not _LIBRARY.match(kind.name or "") or value.address is not None:
+        return value
+    whole = next((field for field in _fields(kind) if field.type and field.type.sizeof == kind.sizeof), None)
+    return unwrapped(value[whole]) if whole else value
+
+
 def lock_at(found: Object, address: int) -> Object | None:
     """The member or element of an object that is the lock at `address`."""
     for _ in range(_NESTING):

@@ -31,14 +31,14 @@ fn main() {
     let pair: &'static _ = Box::leak(Box::new((3, Mutex::new(4))));
     let late = LATE.get_or_init(|| Mutex::new(5));
     let _held = (QUEUE.lock(), STORE.index.write(), late.lock(), store.index.write(), pair.1.lock());
-    let shared = store.clone();
     spawn("static", || QUEUE.lock().unwrap().push(1));
     spawn("field", || STORE.index.write().unwrap().push(1));
     spawn("lazy", || *LATE.get().unwrap().lock().unwrap() += 1);
-    spawn("arc", || count(shared));
+    let store = store.clone();
+    spawn("arc", || count(store));
     spawn("tuple", || add(pair));
     println!("READY {}", std::process::id());
     loop {
-        thread::park();
+        thread::sleep(std::time::Duration::from_secs(3600));
     }
 }
