@@ -34,6 +34,7 @@ class Takers:
         return self._inspector({name: effect for name, effect in effects.items() if effect.action == "acquire"})
 
     def _inspector(self, functions: dict[str, Effect]) -> Inspector:
+        functions = {name: effect._replace(type=_TAKEN) for name, effect in functions.items()}
         record = Primitive(Traits(_TAKEN, ""), lambda view, call: None, functions)
         inspector = Inspector(self._plain.program, Catalogue([record]))
         inspector.stacks = self._plain.stacks
