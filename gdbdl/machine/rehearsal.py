@@ -28,7 +28,8 @@ _NOTED: dict[str, int | None] = {
     **dict.fromkeys(("read", "readv", "recv", "recvfrom", "recvmsg", "fread", "fgets", "getline", "getdelim")),
     **dict.fromkeys(("write", "writev", "send", "sendto", "sendmsg", "close", "fclose", "pclose", "shutdown")),
     **dict.fromkeys(("poll", "ppoll", "select", "epoll_wait", "flock", "fcntl", "fcntl64", "lockf", "lockf64")),
-    **dict.fromkeys(("wait", "waitpid", "waitid", "exit", "_exit")),
+    **dict.fromkeys(("wait", "waitpid", "waitid", "exit", "_exit", "kill")),
+    **dict.fromkeys(("splice", "fgetc", "getc", "fscanf", "dprintf", "fflush", "fwrite", "fprintf", "fputs")),
     **{"open": 0, "open64": 0, "fopen": 0, "fopen64": 0, "semop": 1},
 }
 _SEMBUF = 6  # bytes
