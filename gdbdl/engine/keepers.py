@@ -85,7 +85,9 @@ def _pattern(mlag: Mlag, lock: Lock, examinations: Sequence[Examination]) -> Pat
     report = mlag.report
     keeping = [t for keeper in lock.keepers for pid in keeper.pids for t in mlag.processes.get(pid, ())]
     awaited = [report.locks[thread.waits.lock] for thread in keeping if thread.waits]
-    if lock.pattern == MISSING_EOF and any(k.category == "lock" or k.pattern == FULL_PIPE for k in awaited):
+    if lock.pattern == MISSING_EOF and any(
+        k.category == "lock" or k.pattern not in (None, MISSING_EOF) for k in awaited
+    ):
         return None  # its writer has more to say
     if lock.category == "lock" and not lock.address and any(other.category == "channel" for other in awaited):
         above = _ancestors(mlag.waiters[lock.id][0].pid, examinations)

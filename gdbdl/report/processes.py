@@ -63,21 +63,23 @@ def _as_tree(shown: Sequence[Process]) -> Iterator[tuple[int, Process]]:
 
 
 def _process(entries: Entries, process: Process) -> list[str]:
-    command = printable(shlex.join(process.command) or os.path.basename(process.program or ""))
+    words = process.command or (process.program or "",)
+    if len(shlex.join(words)) > _COMMAND_WIDTH:  # the arguments say more than the program's folder
+        words = (os.path.basename(words[0]), *words[1:])
+    command = printable(shlex.join(words))
     command = command if len(command) <= _COMMAND_WIDTH else f"{command[: _COMMAND_WIDTH - 3]}..."
     remarks = [f"child of {process.parent}"] if process.parent else []
     remarks += ["stopped"] if process.stopped else []
     remarks += [f"traced by {process.tracer} ({printable(process.tracer_name or '')})"] if process.tracer else []
     head = f"{process.pid} {command}" + (entries.style.faint(f"  ({', '.join(remarks)})") if remarks else "")
-    return [head, *(f"  {wait}" for wait in _waits(entries, process))]
+    return [head, *(f"  {wait}" for wait in (_waits(entries, process) if entries.report.findings else ()))]
 
 
 def _waits(entries: Entries, process: Process) -> list[str]:
-    """What it needs of others. A finding has said so already of its own threads."""
+    """What it needs of others. That has been said already of the threads that are shown."""
     report = entries.report
-    parts = {tid for finding in report.findings for tid in finding.threads}
-    threads = (thread for thread in entries.mlag.processes.get(process.pid, ()) if thread.tid not in parts)
+    threads = (thread for thread in entries.mlag.processes.get(process.pid, ()) if thread.tid not in entries.shown)
     keys = dict.fromkeys(thread.waits.lock for thread in threads if thread.waits)
     locks = [lock for key in keys if (lock := report.locks[key]).keepers or lock.category == "channel"]
-    lines = [f"waits for {entries.names.typed_lock(lock.id)}{entries.state(lock)}" for lock in locks[:_WAITS_LISTED]]
+    lines = [f"waits for {entries.names.typed_lock(lock.id)}" for lock in locks[:_WAITS_LISTED]]
     return lines + ([f"and for {plural(len(locks) - _WAITS_LISTED, 'other')}"] if locks[_WAITS_LISTED:] else [])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from gdbdl.model import Act, Keeper, Lock, LockId, Traits, Wait
+from gdbdl.model import Act, Keeper, Lock, LockId, Pattern, Traits, Wait
 from gdbdl.primitives.kernel.arguments import integer
 from gdbdl.primitives.record import Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
@@ -19,6 +19,11 @@ _P_ALL, _P_PID, _P_PGID, _P_PIDFD = range(4)  # linux/wait.h
 _WALL, _CLONE_VFORK, _SIGCHLD_BIT = 0x40000000, 0x4000, 1 << 16
 _NAMED = 3
 
+IN_VFORK = Pattern(
+    "wait-in-vfork",
+    "wait between vfork and exec",
+    "Do nothing that can block between vfork() and exec: the parent cannot move until then.",
+)
 TRAITS = Traits("child", "", "channel")
 
 
@@ -58,8 +63,7 @@ def _in_vfork(view: ProcessView, call: BlockedCall, children: Children) -> Decod
     if not borrowers:
         return None
     found = _exit_of(borrowers, "vfork", None)
-    cure = "Do nothing that can block between vfork() and exec: the parent cannot move until then."
-    return found._replace(lock=found.lock._replace(name=f"the exec or exit of {_named(borrowers)}", cure=cure))
+    return found._replace(lock=found.lock._replace(name=f"the exec or exit of {_named(borrowers)}", pattern=IN_VFORK))
 
 
 def _until_signal(view: ProcessView, call: BlockedCall, children: Children) -> Decoded | None:
