@@ -70,7 +70,7 @@ class RecordedSymbols:
         for each in found:
             resources = [step.resource for link in each.links for step in (link.order.wanted, *link.order.held)]
             resources += each.reason.locks if isinstance(each, Dropped) else [move.step.resource for move in each.moves]
-            for lock in (lock for lock in resources if lock.type != "thread" and lock not in places):
+            for lock in (lock for lock in resources if not lock.is_thread and lock not in places):
                 around = [loaded for loaded in record.modules if loaded.start <= lock.address < loaded.end]
                 if len({(loaded.path, loaded.bias) for loaded in around}) == 1:
                     places[lock] = self._module(around[0]).bias + lock.address - around[0].bias

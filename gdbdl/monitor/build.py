@@ -17,16 +17,22 @@ PLAIN, RECORDING = "libgdbdl.so", "libgdbdl-orders.so"
 
 FLAGS = (
     *("-std=gnu11", "-O2", "-g", "-Wall", "-Wextra", "-shared", "-fPIC", "-pthread"),
-    "-I.",
+    *("-iquote", "."),
+    "-nostdlib",  # see real.h
+    *("-fno-builtin", "-fno-stack-protector", "-U_FORTIFY_SOURCE"),  # or the compiler would call into libc
     "-fvisibility=hidden",
     "-fno-plt",
     "-ftls-model=initial-exec",  # the general model can call malloc
     "-fasynchronous-unwind-tables",  # cancellation and the analysis both unwind through the library
     "-Wl,-z,now",  # lazy binding would enter the loader from a signal handler
-    "-Wl,-z,initfirst",  # see real.c
+    "-Wl,-z,initfirst",  # see start.c
     "-Wl,-z,nodelete",
     f"-fdebug-prefix-map={SOURCES}=gdbdl/monitor/native",
 )
+PROCESSOR_FLAGS = {
+    "x86_64": ("-Wl,--version-script=versions.map",),
+    "aarch64": ("-mno-outline-atomics",),  # those ask glibc about the processor
+}
 
 
 def compile_command(output: Path, orders: bool) -> list[str]:
@@ -37,10 +43,10 @@ def compile_command(output: Path, orders: bool) -> list[str]:
         *shlex.split(os.environ.get("CFLAGS", "")),
         *FLAGS,
         *(["-DGDBDL_ORDERS"] if orders else []),
-        *(["-Wl,--version-script=versions.map"] if platform.machine() == "x86_64" else []),
+        *PROCESSOR_FLAGS.get(platform.machine(), ()),
         *sources,
         *shlex.split(os.environ.get("LDFLAGS", "")),
-        *("-ldl", "-o", str(output)),
+        *("-lgcc", "-o", str(output)),
     ]
 
 

@@ -72,7 +72,10 @@ def knots(edges: Iterable[Arrow]) -> list[list[Arrow]]:
 
 
 def lines_of(link: Link, lines: Lines) -> LinePair:
-    return lines.of(link.hold.site) if link.hold else (), lines.of(link.order.wanted.site)
+    """A hold counts by its innermost line alone: a lock that is taken for many callers makes no more bugs."""
+    if not link.hold:
+        return (), lines.of(link.order.wanted.site)
+    return lines.of(link.hold.site)[:1], lines.of(link.order.wanted.site, link.hold.site)
 
 
 def bundle(edges: Iterable[Edge], lines: Lines) -> list[Arc]:

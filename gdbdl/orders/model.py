@@ -8,6 +8,8 @@ from gdbdl.model import Mode
 
 How = Literal["wait", "try", "timed", "start"]
 
+_THREAD = "thread"
+
 
 class Resource(NamedTuple):
     """What a step takes. To join a thread is to take the thread, which holds itself until it ends."""
@@ -16,6 +18,12 @@ class Resource(NamedTuple):
     address: int  # or the thread's number
     serial: int = 0  # tells apart the locks that have had one address
     prefers_writers: bool = False
+    # One thread released the lock while another held it, and this is that lock from then on. It counts as a new one.
+    handed_over: bool = False
+
+    @property
+    def is_thread(self) -> bool:
+        return self.type == _THREAD
 
 
 class Step(NamedTuple):
@@ -27,6 +35,9 @@ class Step(NamedTuple):
     tick: int  # counts its thread's steps
     site: int  # stands for a stack
     under: int = 0  # of an earlier step: how many of the order's holds were taken before it
+    # Sets of condition variables, with a bit for each. Both are about its site, in any thread.
+    signals: int = 0  # those that are signalled under a hold from there, or just after it
+    woken_by: int = 0  # those whose signal has ended a wait there
 
 
 class Order(NamedTuple):
@@ -36,10 +47,11 @@ class Order(NamedTuple):
     wanted: Step
     held: tuple[Step, ...] = ()  # oldest first
     earlier: tuple[Step, ...] = ()  # locks that were taken and released under those holds, on every pass
+    last_tick: int = 0  # of the latest pass
 
     @property
     def ends_segment(self) -> bool:
-        return self.wanted.resource.type == "thread"
+        return self.wanted.resource.is_thread
 
 
 class Link(NamedTuple):

@@ -16,7 +16,9 @@ from gdbdl.orders.model import Link, Resource, exclude
 from gdbdl.orders.segments import Segments
 
 # From the plainest to the subtlest.
-Rule = Literal["trylock", "timeout", "readers", "one-thread", "ordered", "gate", "released-gate", "held-across"]
+Rule = Literal[
+    "trylock", "timeout", "readers", "one-thread", "ordered", "gate", "signalled", "released-gate", "held-across"
+]
 
 
 class Reason(NamedTuple):

@@ -38,6 +38,7 @@ class Scenario(NamedTuple):
     rule: Rule | None = None  # by which it was dropped
     because: tuple[LockId, ...] = ()  # the locks that the rule turns on
     is_also_predicted: bool = False  # dropped, though another pass through the same lines can deadlock
+    callers: frozenset[Site] = frozenset()  # of those of its lines that are reached from several places
 
     @property
     def cycle(self) -> Cycle:
@@ -87,13 +88,21 @@ class ScenarioBuilder:
         threads = {part.tid: part for part in parts}
         report = Report(self._process, threads, by_id, built=self._built, verdict="deadlock", cycles=(cycle,))
 
-        name = signature(kind, ((f"{step.resource.type} {step.mode}", self._at(step)) for step in wanted))
-        places = tuple((link.hold and self._at(link.hold), self._at(link.order.wanted)) for link in links)
+        places = tuple((link.hold and self._at(link.hold), self._waits_at(link)) for link in links)
+        name = signature(kind, ((f"{step.resource.type} {step.mode}", at) for step, (_, at) in zip(wanted, places)))
         if isinstance(found, Dropped):
             ids = tuple(locks[resource].id for resource in because)
             return Scenario(report, tuple(parts), places, name, rule=found.reason.rule, because=ids)
-        turns = (Turn(tids[who], act, locks[step.resource].id, step.mode, self._at(step)) for who, act, step in moves)
-        return Scenario(report, tuple(parts), places, name, tuple(turns), found.is_scheduled)
+        waits = {link.order.thread: at for link, (_, at) in zip(links, places)}
+        turns = tuple(
+            Turn(tids[who], act, locks[step.resource].id, step.mode, waits[who] if act == "wait" else self._at(step))
+            for who, act, step in moves
+        )
+        return Scenario(report, tuple(parts), places, name, turns, found.is_scheduled, callers=found.callers)
+
+    def _waits_at(self, link: Link) -> Site | None:
+        frames = self._lines.waiting(link.order.wanted.site, link.hold.site if link.hold else None)
+        return next(reversed(frames), None)
 
     def _at(self, step: Step) -> Site | None:
         return next(reversed(self._lines.frames(step.site)), None)
@@ -112,7 +121,7 @@ class ScenarioBuilder:
         locks: dict[Resource, Lock] = {}
         taken = set()
         for resource in dict.fromkeys(resources):
-            if resource.type == "thread":
+            if resource.is_thread:
                 tid = tids.get(resource.address) or self._tasks[resource.address][0]
                 locks[resource] = Lock(
                     LockId(resource=f"thread-{tid}"), None, _TRAITS[resource.type], "thread", owner=tid
@@ -129,7 +138,7 @@ class ScenarioBuilder:
 
     def _thread(self, link: Link, following: Link, tids: Mapping[int, int], locks: Mapping[Resource, Lock]) -> Thread:
         order, wanted, stack = link.order, link.order.wanted, self._lines.stack
-        is_behind_writer = wanted.resource.type == "rwlock" and following.hold is None
+        is_behind_writer = locks[wanted.resource].traits.has_readers and following.hold is None
         is_writer = wanted.mode == "write" and wanted.resource.prefers_writers and link.hold is None
         wait = Wait(
             locks[wanted.resource].id,

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
+from functools import cached_property
 from itertools import islice, product
 from typing import NamedTuple, get_args
 
-from gdbdl.model import Stack
+from gdbdl.model import Site, Stack
 from gdbdl.orders.arcs import Arc, Edge, LinePair, bundle, cycles, edges_of, knots, lines_of, possible_lines
 from gdbdl.orders.budget import Budget, Exhausted
-from gdbdl.orders.lines import Lines
+from gdbdl.orders.lines import Lines, line_of
 from gdbdl.orders.model import Link, Order
 from gdbdl.orders.rules import MayHappenInParallel, Reason, Rule, common_holds, is_detour, never_waits
 from gdbdl.orders.schedule import Stage, highlights
 from gdbdl.orders.scripts import Move, Scripts
 from gdbdl.orders.segments import Segments
+from gdbdl.orders.signals import Signals
 
 STEPS = 4_000_000  # for the whole search: some seconds
 SCHEDULE_STEPS = 200_000  # for one schedule, beyond what it takes to read the scripts
@@ -29,6 +31,7 @@ class Prediction(NamedTuple):
     links: tuple[Link, ...]
     moves: tuple[Move, ...]
     is_scheduled: bool = True  # False if the search for a schedule gave up, and `moves` ignores earlier locks
+    callers: frozenset[Site] = frozenset()  # of those of its lines that are reached from several places
 
 
 class Dropped(NamedTuple):
@@ -93,6 +96,7 @@ def _is_stuck(arc: Arc, following: Arc) -> bool:
 class _Search:
     def __init__(self, segments: Segments, tangled: list[list[Edge]], lines: Lines) -> None:
         self._segments, self._lines, self._scripts = segments, lines, Scripts(segments)
+        self._signals = Signals(segments)
         self.has_all_segments = True
         self.tangled = self._thinned(tangled)
         self._parallel = MayHappenInParallel(segments, (edge.link for knot in self.tangled for edge in knot))
@@ -135,9 +139,29 @@ class _Search:
             lines = frozenset(arc.lines for arc in cycle)
             if lines in self.predictions or not _is_stuck(cycle[-1], cycle[0]):
                 continue
-            attempts = (self._attempt(links, budget) for links in self._parallel.casts(cycle, budget))
+            casts = (links for links in self._parallel.casts(cycle, budget) if not self._signals.kept_apart(links))
+            attempts = (self._attempt(links, budget) for links in casts)
             if prediction := next(filter(None, attempts), None):
-                self.predictions[lines] = prediction
+                self.predictions[lines] = prediction._replace(callers=self._callers(lines))
+
+    @cached_property
+    def _sites(self) -> dict[LinePair, set[tuple[int | None, int]]]:
+        """The sites of the holds and the steps at each pair of lines."""
+        sites = defaultdict(set)
+        for link in (edge.link for knot in self.tangled for edge in knot):
+            sites[lines_of(link, self._lines)].add((link.hold.site if link.hold else None, link.order.wanted.site))
+        return sites
+
+    def _callers(self, pairs: Set[LinePair]) -> frozenset[Site]:
+        found: set[Site] = set()
+        for pair in pairs:
+            holds = {self._lines.caller(hold, len(pair[0])) for hold, _ in self._sites[pair] if hold is not None}
+            steps = {self._lines.caller(step, len(pair[1])) for _, step in self._sites[pair]}
+            for callers in (holds, steps):
+                lines = {line_of(caller): caller for caller in callers if caller}
+                if len(lines) > 1:
+                    found.update(lines.values())
+        return frozenset(found)
 
     def _stage(self, links: Sequence[Link], budget: Budget) -> tuple[Stage, int]:
         scripts = self._scripts.for_cycle(links)
@@ -178,7 +202,9 @@ class _Search:
         elif casts:
             for links in casts:
                 stage, _ = self._stage(links, budget)
-                if stage.schedule(stage.contested, budget) is None:
+                if reason := self._signals.kept_apart(links):
+                    yield Dropped(tuple(links), reason)
+                elif stage.schedule(stage.contested, budget) is None:
                     yield Dropped(tuple(links), stage.obstacle(budget))
         else:
             for cast in islice(product(*(arc.links for arc in cycle)), EXPLAINED_CASTS):

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 
 from gdbdl.model import LockId, Site
+from gdbdl.orders.lines import line_of as source_line
 from gdbdl.orders.rules import Rule
 from gdbdl.orders.scenario import Forecast, Scenario, Turn
 from gdbdl.report import causes
@@ -16,7 +17,7 @@ from gdbdl.report.style import Style
 from gdbdl.report.text import Section, joined, paragraph
 from gdbdl.report.words import CLASS_NAMES, Names, line_of, listed, place_of, plural
 
-_PREDICTIONS, _THREADS, _TURNS = 20, 6, 16  # listed without --all
+_PREDICTIONS, _THREADS, _TURNS, _CALLERS = 20, 6, 16, 12  # listed without --all
 _COLUMNS, _COLUMNS_WIDTH, _WIDEST_COLUMN = 6, 72, 52
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 
@@ -27,13 +28,15 @@ _REASONS: dict[Rule, str] = {
     "one-thread": "One thread makes more than one of these steps, and it cannot be at both.",
     "ordered": "Thread starts and joins keep these steps apart.",
     "gate": "The gate {locks}, held around these steps, lets in one at a time.",
+    "signalled": "The join comes after a wait, under {locks}, for the signal that follows the other thread's step.",
     "released-gate": "On its way, each must take and release a lock that another keeps ({locks}), so they cannot meet.",
     "held-across": "A thread holds {locks} across a start or a join, which keeps these steps apart.",
 }
 UNSCHEDULED = "The search for an interleaving gave up. Locks that these threads take earlier may keep them apart."
 
 
-def headline(forecast: Forecast) -> str:
+def headline(forecast: Forecast, hung: bool = False) -> str:
+    """`hung` says that the run itself was ended for a hang, whose report comes first."""
     program = printable(os.path.basename(forecast.process.program or "the process"))
     process = f"{program} (pid {forecast.process.pid})"
     suppressed = f", {len(forecast.suppressed)} suppressed" if forecast.suppressed else ""
@@ -42,7 +45,10 @@ def headline(forecast: Forecast) -> str:
         return f"Predicted in {process}: {count} that another schedule of this run could reach{suppressed}"
     if forecast.gaps:
         return f"Cannot tell whether another schedule of {process} could deadlock{suppressed}"
-    return f"No deadlock predicted in {process}: {plural(forecast.orders, 'lock order')} seen{suppressed}"
+    seen = f"{plural(forecast.orders, 'lock order')} seen{suppressed}"
+    if hung:
+        return f"The run of {process} hung, as reported above. Nothing further is predicted: {seen}"
+    return f"No deadlock predicted in {process}: {seen}"
 
 
 def reason(scenario: Scenario) -> str:
@@ -51,14 +57,15 @@ def reason(scenario: Scenario) -> str:
     return f"{text} Another pass through the same lines can deadlock." if scenario.is_also_predicted else text
 
 
-def render(forecast: Forecast, style: Style, sources: Sources, everything: bool = False) -> str:
-    paint = style.alarm if forecast.predictions else style.caution if forecast.gaps else style.heading
-    sections, notes = [[paint(headline(forecast))]], [*map(printable, (*forecast.gaps, *forecast.notes))]
+def render(forecast: Forecast, style: Style, sources: Sources, everything: bool = False, hung: bool = False) -> str:
+    paint = style.alarm if forecast.predictions else style.caution if forecast.gaps or hung else style.heading
+    sections, notes = [[paint(headline(forecast, hung))]], [*map(printable, (*forecast.gaps, *forecast.notes))]
     shown = forecast.predictions if everything else forecast.predictions[:_PREDICTIONS]
     for number, scenario in enumerate(shown, 1):
         entries = Entries(scenario.report, style, sources)
         sections.append(_hang(entries, _title(f"Prediction {number}", scenario, forecast), scenario, everything))
         sections.append(_interleaving(entries, scenario, everything))
+        sections.append(_callers(scenario, style, everything))
         notes += entries.stale_sources()
     if len(shown) < len(forecast.predictions):
         sections.append([f"And {len(forecast.predictions) - len(shown)} more (--all lists them)"])
@@ -87,6 +94,20 @@ def _hang(entries: Entries, title: str, scenario: Scenario, everything: bool) ->
     if len(shown) < len(scenario.parts):
         lines.append(f"  and {plural(len(scenario.parts) - len(shown), 'more thread')} (--all lists them)")
     return lines + paragraph(causes.cause(scenario.report, entries.names, scenario.cycle))
+
+
+def callers_of(scenario: Scenario) -> list[Site]:
+    """In the order of the source, and each line once."""
+    by_line = {source_line(site): site for site in sorted(scenario.callers, key=lambda site: site.offset)}
+    return [by_line[line] for line in sorted(by_line, key=lambda line: (line.file or "", line.number))]
+
+
+def _callers(scenario: Scenario, style: Style, everything: bool) -> Section:
+    callers = callers_of(scenario)
+    shown = callers if everything else callers[:_CALLERS]
+    more = [f"    and {len(callers) - len(shown)} more (--all lists them)"] if len(shown) < len(callers) else []
+    heading = f"  {style.heading('The same lines are reached from:')}"
+    return [heading, *(f"    {style.place(place_of(site))}" for site in shown), *more] if callers else []
 
 
 def phrase(scenario: Scenario, names: Names, turn: Turn) -> str:

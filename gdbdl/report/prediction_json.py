@@ -6,7 +6,7 @@ from gdbdl.model import Report
 from gdbdl.orders.scenario import Forecast, Scenario, Turn
 from gdbdl.report import json
 from gdbdl.report.json import Json
-from gdbdl.report.prediction import headline, reason
+from gdbdl.report.prediction import callers_of, headline, reason
 
 
 def document(forecast: Forecast, hang: Report | None) -> Json:
@@ -34,6 +34,7 @@ def _prediction(scenario: Scenario) -> Json:
         "threads": hung["threads"],
         "locks": hung["locks"],
         "interleaving": [_turn(turn) for turn in scenario.turns],
+        "callers": [json.site_json(site) for site in callers_of(scenario)],
         "scheduled": scenario.is_scheduled,
     }
 

@@ -3,17 +3,14 @@
  * libgcc's unwinder would do this too, but it is loaded through dlopen, can lock and allocate, and gives no
  * rule that could be kept. This one knows what compilers emit at call sites, and ends the walk at anything else. */
 #define _GNU_SOURCE
-#include <dlfcn.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <string.h>
 
 #include "callers.h"
+#include "real.h"
 
-#if defined(__x86_64__) && defined(DLFO_EH_SEGMENT_TYPE)
-
-/* From glibc 2.35. The older dl_iterate_phdr takes the loader's lock, which could itself close a cycle. */
-#pragma weak _dl_find_object
+#ifdef __x86_64__
 
 enum { RBP = 6, RSP = 7, RETURN_ADDRESS = 16 };
 enum { PE_UDATA4 = 0x03, PE_PCREL_SDATA4 = 0x1b, PE_DATAREL_SDATA4 = 0x3b };
@@ -146,10 +143,11 @@ static unsigned pack(struct row row) {
 }
 
 unsigned read_step(uintptr_t pc) {
-    struct dl_find_object module;
-    if (!_dl_find_object || _dl_find_object((void *)(pc - 1), &module) || !module.dlfo_eh_frame)
+    /* From glibc 2.35. The older dl_iterate_phdr takes the loader's lock, which could itself close a cycle. */
+    struct found_object module;
+    if (!libc._dl_find_object || libc._dl_find_object((void *)(pc - 1), &module) || !module.eh_frame)
         return 0;
-    cursor fde = find_fde(module.dlfo_eh_frame, pc - 1);
+    cursor fde = find_fde(module.eh_frame, pc - 1);
     if (!fde)
         return 0;
     uint64_t length = fixed(&fde, 4);

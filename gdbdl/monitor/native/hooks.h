@@ -1,4 +1,4 @@
-/* What the monitor tells the recorder of lock orders (orders*.c).
+/* What the monitor tells the recorder of lock orders (orders/).
  *
  * The library is compiled twice. Without GDBDL_ORDERS every HOOK() compiles to nothing.
  * A hook runs on the calling thread, perhaps in a signal handler or inside a replaced malloc,
@@ -29,12 +29,14 @@ struct callers {
 #define HOOK(call) ((void)0)
 #endif
 
-/* Once, from the library's constructor. That runs before libc's own, so getenv() does not work yet. */
+/* Once, from the library's constructor. That may run before libc's own, when getenv() does not work yet. */
 void orders_start(char **environment);
 /* After each success, recursive ones too. */
 void orders_acquired(void *lock, unsigned how, const struct callers *callers);
 /* Before each unlock and condition wait, whether or not this thread holds the lock. */
-void orders_releasing(void *lock);
+void orders_releasing(void *lock, unsigned how);
+/* After a condition wait that did not time out. */
+void orders_woken(const void *condition, const struct callers *callers);
 /* After a successful init or destroy: the address now names another lock. */
 void orders_reset(void *lock);
 /* After a successful dlclose. */

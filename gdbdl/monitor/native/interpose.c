@@ -1,9 +1,6 @@
 /* The functions that the program calls. Each passes its arguments on, returns what it is given, and keeps the
  * ledger in step: a hold is added after the lock is taken and removed before it is released. */
 #define _GNU_SOURCE
-#include <errno.h>
-#include <unistd.h>
-
 #include "callers.h"
 #include "holds.h"
 #include "real.h"
@@ -67,8 +64,8 @@ INLINE int record_hold(int result, void *lock, unsigned how, struct origin origi
 
 #define ACQUIRE(name, how, parameters, ...)                                        \
     EXPORT int name parameters {                                                   \
-        if (!likely(real.name) && !start())                                        \
-            return 0;                                                              \
+        if (!HAS_REAL(name))                                                       \
+            return ENOSYS;                                                         \
         int result = real.name(__VA_ARGS__);                                       \
         return is_taken(result) ? record_hold(result, lock, how, ORIGIN) : result; \
     }
@@ -89,10 +86,10 @@ ACQUIRE(mtx_lock, MUTEX, (mutex *lock), lock)
 ACQUIRE(mtx_trylock, MUTEX | LOCK_TRY, (mutex *lock), lock)
 ACQUIRE(mtx_timedlock, MUTEX | LOCK_TIMED, (mutex *lock, deadline until), lock, until)
 
-#define RELEASE(name, type)                                                   \
+#define RELEASE(name, type, how)                                              \
     static __attribute__((noinline)) int name##_slowly(type *lock) {          \
-        if (!start())                                                         \
-            return 0;                                                         \
+        if (!HAS_REAL(name))                                                  \
+            return ENOSYS;                                                    \
         struct hold removed;                                                  \
         bool matched = own_record && remove_hold(own_record, lock, &removed); \
         int result = real.name(lock);                                         \
@@ -101,15 +98,15 @@ ACQUIRE(mtx_timedlock, MUTEX | LOCK_TIMED, (mutex *lock, deadline until), lock, 
         return result;                                                        \
     }                                                                         \
     EXPORT int name(type *lock) {                                             \
-        HOOK(releasing(lock));                                                \
+        HOOK(releasing(lock, how));                                           \
         if (likely(own_record && pop_hold(own_record, lock)))                 \
             return real.name(lock);                                           \
         return name##_slowly(lock);                                           \
     }
 
-RELEASE(pthread_mutex_unlock, mutex)
-RELEASE(pthread_rwlock_unlock, rwlock)
-RELEASE(mtx_unlock, mutex)
+RELEASE(pthread_mutex_unlock, mutex, MUTEX)
+RELEASE(pthread_rwlock_unlock, rwlock, LOCK_RWLOCK)
+RELEASE(mtx_unlock, mutex, MUTEX)
 
 /* The address names another lock from now on, so this thread's holds of the old one are void. */
 static void reset(void *lock) {
@@ -121,8 +118,8 @@ static void reset(void *lock) {
 
 #define RESET(name, parameters, ...)         \
     EXPORT int name parameters {             \
-        if (!start())                        \
-            return 0;                        \
+        if (!HAS_REAL(name))                 \
+            return ENOSYS;                   \
         int result = real.name(__VA_ARGS__); \
         if (result == 0)                     \
             reset(lock);                     \
@@ -136,64 +133,79 @@ RESET(pthread_rwlock_destroy, (rwlock *lock), lock)
 RESET(mtx_init, (mutex *lock, int type), lock, type)
 
 EXPORT void mtx_destroy(mutex *lock) {
-    start();
-    real.mtx_destroy(lock);
+    if (HAS_REAL(mtx_destroy))
+        real.mtx_destroy(lock);
     reset(lock);
 }
 
 /* A condition wait releases its mutex and retakes it, also when the thread is cancelled. The hold comes back
    with the callers that first took it, since those are the lines that a reader must change. */
-static void retake(void *suspended) {
-    const struct hold *hold = suspended;
-    if (hold->lock)
-        add_hold(own_record, hold);
+struct suspension {
+    bool is_pending;
+    struct hold hold;
+    struct cleanup cleanup;
+};
+
+static void retake(void *hold) {
+    add_hold(own_record, hold);
 }
 
-INLINE void announce_retake(void *lock, struct origin origin) {
+/* pthread_cleanup_push is a macro, and another in each C library. These two functions are common to them. */
+INLINE void suspend(struct suspension *suspension, void *lock) {
+    suspension->is_pending = own_record && remove_hold(own_record, lock, &suspension->hold);
+    if (suspension->is_pending && !libc._pthread_cleanup_push)
+        find_functions();
+    suspension->is_pending &= libc._pthread_cleanup_push && libc._pthread_cleanup_pop;
+    if (suspension->is_pending)
+        libc._pthread_cleanup_push(&suspension->cleanup, retake, &suspension->hold);
+}
+
+INLINE void resume(struct suspension *suspension, bool is_retaken) {
+    if (suspension->is_pending)
+        libc._pthread_cleanup_pop(&suspension->cleanup, is_retaken);
+}
+
+INLINE void announce_retake(void *lock, const condition *signalled, struct origin origin) {
 #ifdef GDBDL_ORDERS
     struct callers callers;
     find_callers(&callers, origin.frame, origin.pc);
     HOOK(acquired(lock, MUTEX | LOCK_RETAKE, &callers));
+    if (signalled)
+        HOOK(woken(signalled, &callers));
 #else
-    (void)lock, (void)origin;
+    (void)lock, (void)signalled, (void)origin;
 #endif
 }
 
-#define WAIT(name, function, parameters, ...)             \
-    EXPORT int name parameters {                          \
-        start();                                          \
-        HOOK(releasing(lock));                            \
-        struct hold suspended = {0};                      \
-        if (own_record)                                   \
-            remove_hold(own_record, lock, &suspended);    \
-        int result;                                       \
-        pthread_cleanup_push(retake, &suspended);         \
-        result = real.function(__VA_ARGS__);              \
-        pthread_cleanup_pop(result != ENOTRECOVERABLE);   \
-        if (result != ENOTRECOVERABLE && result != EPERM) \
-            announce_retake(lock, ORIGIN);                \
-        return result;                                    \
+#define WAIT(name, parameters, ...)                                     \
+    EXPORT int name parameters {                                        \
+        if (!HAS_REAL(name))                                            \
+            return ENOSYS;                                              \
+        HOOK(releasing(lock, MUTEX));                                   \
+        struct suspension suspension;                                   \
+        suspend(&suspension, lock);                                     \
+        int result = real.name(__VA_ARGS__);                            \
+        resume(&suspension, result != ENOTRECOVERABLE);                 \
+        if (result != ENOTRECOVERABLE && result != EPERM)               \
+            announce_retake(lock, result == 0 ? cond : NULL, ORIGIN);   \
+        return result;                                                  \
     }
 
+WAIT(pthread_cond_wait, (condition *cond, mutex *lock), cond, lock)
+WAIT(pthread_cond_timedwait, (condition *cond, mutex *lock, deadline until), cond, lock, until)
+WAIT(pthread_cond_clockwait, (condition *cond, mutex *lock, clockid_t id, deadline until), cond, lock, id, until)
+WAIT(cnd_wait, (condition *cond, mutex *lock), cond, lock)
+WAIT(cnd_timedwait, (condition *cond, mutex *lock, deadline until), cond, lock, until)
+
 #ifdef __x86_64__
-/* Both versions are offered, so that a program gets the one whose layout its other calls use. */
-WAIT(old_cond_wait, old_cond_wait, (pthread_cond_t *cond, mutex *lock), cond, lock)
-WAIT(old_cond_timedwait, old_cond_timedwait, (pthread_cond_t *cond, mutex *lock, deadline until), cond, lock, until)
-__asm__(".symver old_cond_wait, pthread_cond_wait@GLIBC_2.2.5\n"
-        ".symver old_cond_timedwait, pthread_cond_timedwait@GLIBC_2.2.5");
+WAIT(old_pthread_cond_wait, (condition *cond, mutex *lock), cond, lock)
+WAIT(old_pthread_cond_timedwait, (condition *cond, mutex *lock, deadline until), cond, lock, until)
+AS_SUPERSEDED(pthread_cond_wait)
+AS_SUPERSEDED(pthread_cond_timedwait)
 #endif
 
-WAIT(pthread_cond_wait, pthread_cond_wait, (pthread_cond_t *cond, mutex *lock), cond, lock)
-WAIT(pthread_cond_timedwait, pthread_cond_timedwait, (pthread_cond_t *cond, mutex *lock, deadline until), cond, lock,
-     until)
-WAIT(pthread_cond_clockwait, pthread_cond_clockwait, (pthread_cond_t *cond, mutex *lock, clockid_t id, deadline until),
-     cond, lock, id, until)
-WAIT(cnd_wait, cnd_wait, (pthread_cond_t *cond, mutex *lock), cond, lock)
-WAIT(cnd_timedwait, cnd_timedwait, (pthread_cond_t *cond, mutex *lock, deadline until), cond, lock, until)
-
 EXPORT int dlclose(void *handle) {
-    start();
-    int result = real.dlclose(handle);
+    int result = HAS_REAL(dlclose) ? real.dlclose(handle) : -1;
     forget_steps();
     if (result == 0)
         HOOK(unloaded());
@@ -202,7 +214,8 @@ EXPORT int dlclose(void *handle) {
 
 /* fork() runs the handler that start_records() registered. This form runs none. */
 EXPORT pid_t _Fork(void) {
-    start();
+    if (!HAS_REAL(_Fork))
+        return errno = ENOSYS, -1;
     pid_t pid = real._Fork();
     if (pid == 0)
         adopt_records();

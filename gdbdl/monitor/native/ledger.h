@@ -1,4 +1,4 @@
-/* The ledger as it lies in memory. ledger.py reads it: change both, and LEDGER_VERSION with them.
+/* The ledger as it lies in memory. formats/ledger.py reads it: change both, and LEDGER_VERSION with them.
  *
  * All of it is private, writable memory, which every kind of core includes. */
 #ifndef GDBDL_LEDGER_H
@@ -62,7 +62,7 @@ struct ledger {
 
 _Static_assert(sizeof(void *) != 8 || sizeof(struct record) == 3264, "ledger.py knows this size");
 
-extern struct ledger ledger;
+extern struct ledger ledger __attribute__((visibility("hidden")));
 extern __thread struct record *own_record;
 
 /* Arranges for thread exit and fork to be noticed. */

@@ -3,16 +3,14 @@
  * A thread's first lock may be inside malloc, dlopen or a signal handler, so nothing here takes a lock or
  * calls malloc. System calls are made raw, since other preloaded libraries wrap mmap. */
 #define _GNU_SOURCE
-#include <errno.h>
 #include <limits.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdbool.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
-#include <unistd.h>
 
-#include "ledger.h"
+#include "real.h"
 
 /* A program that hands locks from dying threads to others would otherwise grow without end. */
 #define MAX_KEPT 1024
@@ -34,7 +32,7 @@ static pthread_key_t exit_key = INLINE_KEYS;
 static _Atomic unsigned chunk_count, kept_count;
 
 static bool is_gone(pid_t tid) {
-    return syscall(SYS_tgkill, getpid(), tid, 0) != 0 && errno == ESRCH;
+    return syscall(SYS_tgkill, libc.getpid(), tid, 0) != 0 && errno == ESRCH;
 }
 
 /* Takes record `index` if it is in `state` and nobody needs it. A thread goes on locking after its last
@@ -68,7 +66,7 @@ static void own(struct chunk *chunk, unsigned index) {
     own_chunk = chunk;
     own_record = &chunk->records[index];
     if (exit_key < INLINE_KEYS)
-        pthread_setspecific(exit_key, own_record);
+        libc.pthread_setspecific(exit_key, own_record);
 }
 
 static bool reuse(uint8_t state) {
@@ -121,7 +119,7 @@ struct record *claim_record(void) {
 static void on_thread_exit(void *record) {
     /* The program's own destructors may still take and release locks, so wait for the last round. */
     if (++destructor_rounds < PTHREAD_DESTRUCTOR_ITERATIONS) {
-        pthread_setspecific(exit_key, record);
+        libc.pthread_setspecific(exit_key, record);
         return;
     }
     HOOK(thread_exit());
@@ -129,7 +127,7 @@ static void on_thread_exit(void *record) {
 }
 
 void adopt_records(void) {
-    ledger.pid = getpid();
+    ledger.pid = libc.getpid();
     for (struct chunk *chunk = ledger.chunks; chunk; chunk = chunk->next)
         for (unsigned index = 0; index < CHUNK_RECORDS; index++) {
             if (&chunk->records[index] == own_record)
@@ -141,7 +139,11 @@ void adopt_records(void) {
 }
 
 void start_records(void) {
-    ledger.pid = getpid();
-    pthread_key_create(&exit_key, on_thread_exit);
-    pthread_atfork(NULL, NULL, adopt_records);
+    ledger.pid = libc.getpid();
+    if (libc.pthread_key_create)
+        libc.pthread_key_create(&exit_key, on_thread_exit);
+    if (libc.__register_atfork)
+        libc.__register_atfork(NULL, NULL, adopt_records, NULL);
+    else if (libc.pthread_atfork)
+        libc.pthread_atfork(NULL, NULL, adopt_records);
 }

@@ -1,11 +1,16 @@
-/* Follows each thread's holds, and records each distinct order in which it takes locks.
- *
- * An order that has been seen before costs a few hashes and lookups, with no lock and no write to shared memory. */
+/* An order that has been seen before costs a few hashes and lookups, with no lock and no write that threads share. */
 #define _GNU_SOURCE
-#include "orders_lifetimes.h"
+#include "steps.h"
 
-#include <pthread.h>
 #include <string.h>
+
+#include "guard.h"
+#include "layouts.h"
+#include "lifetimes.h"
+#include "real.h"
+#include "sites.h"
+#include "sweep.h"
+#include "threads.h"
 
 #define MAY_GIVE_UP (LOCK_TRY | LOCK_TIMED)
 #define MAX_RELEASED 16
@@ -19,6 +24,7 @@
 static __thread struct {
     volatile bool busy; /* a signal handler's locks are passed over while this is being changed */
     uint32_t depth, unrecorded, released_count;
+    ref last_released; /* the site of that hold, until the next lock is taken */
     uint64_t tick;
     uint64_t segment; /* a hash of the thread and its place among its starts and joins */
     struct step holds[MAX_HELD];
@@ -90,9 +96,8 @@ static void narrow(struct order *order) {
 }
 
 INLINE void remove_hold_at(struct step *hold) {
-    self.depth--;
-    if (hold < self.holds + self.depth)
-        memmove(hold, hold + 1, (self.holds + self.depth - hold) * sizeof *hold);
+    for (self.depth--; hold < self.holds + self.depth; hold++)
+        *hold = hold[1];
 }
 
 static COLD void add_order(struct step wanted) {
@@ -107,6 +112,7 @@ static COLD void add_order(struct step wanted) {
     uint64_t key = key_of(&wanted);
     struct order *order = find_entry(key);
     if (order) {
+        order->last_tick = wanted.tick;
         narrow(order);
         unlock_record();
         return;
@@ -126,8 +132,9 @@ static COLD void add_order(struct step wanted) {
         order->held = self.depth;
         order->earlier = count;
         order->wanted = wanted;
-        memcpy(order->steps, self.holds, self.depth * sizeof wanted);
-        memcpy(order->steps + self.depth, earlier, count * sizeof wanted);
+        order->last_tick = wanted.tick;
+        for (unsigned index = 0; index < self.depth + count; index++)
+            order->steps[index] = index < self.depth ? self.holds[index] : earlier[index - self.depth];
         publish_entry(&order->entry, ENTRY_ORDER, key);
     }
     unlock_record();
@@ -144,18 +151,11 @@ INLINE void record_step(const struct step *wanted) {
         if (lone)
             ++*lone;
         add_order(*wanted);
-    } else if (order->earlier) {
-        narrow(order);
+        return;
     }
-}
-
-/* glibc lets a reader in past a waiting writer with every other kind, PTHREAD_RWLOCK_PREFER_WRITER_NP included. */
-INLINE bool prefers_writers(const pthread_rwlock_t *lock) {
-#ifdef __GLIBC__
-    return lock->__data.__flags == PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP;
-#else
-    return (void)lock, false;
-#endif
+    order->last_tick = wanted->tick;
+    if (order->earlier)
+        narrow(order);
 }
 
 INLINE struct step *find_hold(const void *lock) {
@@ -172,6 +172,7 @@ void orders_acquired(void *lock, unsigned how, const struct callers *callers) {
     if (how & LOCK_RWLOCK && prefers_writers(lock))
         how |= LOCK_PREFERS_WRITERS;
     struct step step = {(uintptr_t)lock, ++self.tick, serial_of(lock), site_of(callers), how, 0};
+    self.last_released = 0;
     struct step *hold = find_hold(lock);
     if (hold && hold->serial == step.serial) {
         hold->under++;
@@ -203,15 +204,15 @@ static void remember_release(const struct step *hold) {
     *slot = *hold;
 }
 
-void orders_releasing(void *lock) {
+void orders_releasing(void *lock, unsigned how) {
     if (!enter())
         return;
     struct step *hold = find_hold(lock);
     if (!likely(hold)) {
         if (self.unrecorded)
             self.unrecorded--;
-        else
-            orders_reset(lock); /* a lock used as a signal: this ends the hold in the thread that took it */
+        else if (how & LOCK_RWLOCK || would_end_a_hold(lock))
+            hand_over(lock); /* as when a lock is used as a signal. One unlock too many changes nothing. */
     } else if (hold->under) {
         hold->under--;
     } else {
@@ -219,8 +220,38 @@ void orders_releasing(void *lock) {
             self.released_count = 0;
         else if (!(hold->how & LOCK_INHERITED))
             remember_release(hold);
+        self.last_released = hold->site;
         remove_hold_at(hold);
     }
+    leave();
+}
+
+INLINE void add_condition(_Atomic uint64_t *set, const void *condition) {
+    if (!(*set & condition_bit(condition)))
+        *set |= condition_bit(condition);
+}
+
+INLINE struct site *site_at(ref site) {
+    return site && recording ? entry_at(site) : NULL;
+}
+
+void note_signal(const void *condition) {
+    if (!enter())
+        return;
+    for (unsigned index = 0; index <= self.depth; index++) {
+        struct site *site = site_at(index < self.depth ? self.holds[index].site : self.last_released);
+        if (site)
+            add_condition(&site->signals, condition);
+    }
+    leave();
+}
+
+void orders_woken(const void *condition, const struct callers *callers) {
+    if (!enter())
+        return;
+    struct site *site = site_at(site_of(callers));
+    if (site)
+        add_condition(&site->woken_by, condition);
     leave();
 }
 
@@ -243,7 +274,10 @@ void orders_forked(void) {
             header->gaps |= GAP_CHILD;
         return;
     }
+    int before = errno;
     memset(&self, 0, sizeof self);
     forget_own_thread();
-    restart_record();
+    reset_guard();
+    restart_store();
+    errno = before;
 }

@@ -3,7 +3,11 @@
  * Every such lock is new, and so are its orders. But once it is gone, it says nothing that a twin would not: an
  * older lock that was taken by the same threads, at the same sites, with the same other locks. Dead locks that share
  * an order form a group, each group's orders are hashed to a shape, and only the first groups of a shape are kept. */
-#include "orders_lifetimes.h"
+#include "sweep.h"
+
+#include "lifetimes.h"
+#include "pages.h"
+#include "store.h"
 
 #define FIRST_SWEEP 2048 /* new orders */
 #define TWINS_KEPT 2     /* a cycle may need one on its way out and another on its way back */

@@ -1,10 +1,10 @@
-/* Serial numbers for locks, kept in a shadow of the address space. orders_lifetimes.c says when a lock loses its own. */
+/* Serial numbers for locks, kept in a shadow of the address space. lifetimes.c says when a lock loses its own. */
 #ifndef GDBDL_ORDERS_LIFETIMES_H
 #define GDBDL_ORDERS_LIFETIMES_H
 
 #include <pthread.h>
 
-#include "orders.h"
+#include "format.h"
 
 /* No two locks begin in one granule, since each is at least as long. */
 #define GRANULE (sizeof(pthread_mutex_t) >= 32 ? 32 : 16)
@@ -21,13 +21,14 @@ struct shadow {
     branch top[1 << TOP_BITS];
 };
 
-extern struct shadow serials;
+extern struct shadow serials __attribute__((visibility("hidden")));
 
 /* NULL when memory has run out. */
 slot *shadow_slot(struct shadow *shadow, uint64_t address);
 uint32_t new_serial(uintptr_t address);
 void forget_locks(uintptr_t start, size_t size);
-void start_lifetimes(void);
+/* Ends the hold of whichever thread has the lock, by giving it a new serial that says so. */
+void hand_over(const void *lock);
 
 INLINE branch *top_branch(struct shadow *shadow, uint64_t address) {
     return &shadow->top[address / MIDDLE_SPAN % (1 << TOP_BITS)];

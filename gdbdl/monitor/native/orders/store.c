@@ -1,29 +1,27 @@
-/* The record's file, and the table that finds an entry by its key.
- *
- * System calls are made raw: libc's wrappers are cancellation points, and other preloaded libraries replace them. */
+/* System calls are made raw: libc's wrappers are cancellation points, and other preloaded libraries replace them. */
 #define _GNU_SOURCE
-#include <errno.h>
+#include "store.h"
+
+#undef LOCK_READ /* fcntl.h has one for flock() */
 #include <fcntl.h>
 #include <limits.h>
-#include <signal.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
-#include <unistd.h>
 
-#undef LOCK_READ /* fcntl.h has one for flock() */
-#include "orders_lifetimes.h"
+#include "pages.h"
 #include "real.h"
 
-#ifndef SYS_mmap2
-#define SYS_mmap2 SYS_mmap
-#endif
 #ifndef MADV_POPULATE_WRITE
 #define MADV_POPULATE_WRITE 23
 #endif
+#ifndef MADV_WIPEONFORK
+#define MADV_WIPEONFORK 18
+#endif
 
-#define GROWTH (16 << 10)
+#define MAX_GROWTH (64 << 10)
 #define BUCKETS (1 << BUCKET_BITS)
 #define TABLE_SIZE ((BUCKETS + 1) * sizeof(ref))
 #define MAX_ORDER_WORDS ((sizeof(struct order) + (MAX_HELD + MAX_EARLIER) * sizeof(struct step)) / 8)
@@ -37,32 +35,15 @@ static size_t limit = 256 << 20, reserved;
 static struct header *parent; /* after a fork, until this process has a file */
 static ref unused[MAX_ORDER_WORDS + 1];
 
-static pthread_mutex_t guard = PTHREAD_MUTEX_INITIALIZER;
-static uint64_t saved_signals;
-static int saved_errno;
-
-static void *map(size_t size, int flags, int fd) {
-    void *pages = (void *)syscall(SYS_mmap2, NULL, size, PROT_READ | PROT_WRITE, flags, fd, 0L);
-    return pages == MAP_FAILED ? NULL : pages;
-}
-
-void *map_pages(size_t size) {
-    int before = errno;
-    void *pages = map(size, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1);
-    errno = before;
-    return pages;
-}
-
-void unmap_pages(void *pages, size_t size) {
-    syscall(SYS_munmap, pages, size);
-}
-
 /* Claims disk space ahead of use, since a write to a mapping on a full disk is a SIGBUS. Linux before 5.14 cannot. */
 static bool reserve(struct header *file, size_t size) {
-    for (; reserved < size; reserved += GROWTH)
-        if (reserved + GROWTH > limit ||
-            (syscall(SYS_madvise, (char *)file + reserved, GROWTH, MADV_POPULATE_WRITE) && errno == EFAULT))
+    while (reserved < size) {
+        size_t growth = !reserved ? (size_t)libc.getpagesize() : reserved < MAX_GROWTH ? reserved : MAX_GROWTH;
+        if (reserved + growth > limit ||
+            (syscall(SYS_madvise, (char *)file + reserved, growth, MADV_POPULATE_WRITE) && errno == EFAULT))
             return false;
+        reserved += growth;
+    }
     return true;
 }
 
@@ -77,24 +58,25 @@ static char *append_number(char *text, unsigned number) {
 static int create_file(void) {
     char path[PATH_MAX];
     char *name = stpcpy(stpcpy(path, folder), "/");
-    name = stpcpy(append_number(name, getpid()), "-");
+    name = stpcpy(append_number(name, libc.getpid()), "-");
     for (unsigned attempt = 0;; attempt++) {
-        strcpy(append_number(name, attempt), ".orders");
+        stpcpy(append_number(name, attempt), ".orders");
         int fd = syscall(SYS_openat, AT_FDCWD, path, O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0644);
         if (fd >= 0 || errno != EEXIST)
             return fd;
     }
 }
 
-static bool open_record(void) {
-    struct rlimit largest; /* to pass it is a SIGXFSZ */
-    if (!getrlimit(RLIMIT_FSIZE, &largest) && largest.rlim_cur < limit)
-        limit = largest.rlim_cur;
+static bool make_file(void) {
+    struct { uint64_t soft, hard; } largest; /* to pass it is a SIGXFSZ */
+    if (!syscall(SYS_prlimit64, 0, RLIMIT_FSIZE, NULL, &largest) && largest.soft < limit)
+        limit = largest.soft;
     int fd = create_file();
     if (fd < 0)
         return false;
     syscall(SYS_fchmod, fd, 0644); /* whatever the umask: the command may have become another user */
-    struct header *file = syscall(SYS_ftruncate, fd, limit) ? NULL : map(limit, MAP_SHARED, fd);
+    syscall(SYS_flock, fd, LOCK_SH); /* lasts as long as the mapping, which tells gdbdl when the record is final */
+    struct header *file = syscall(SYS_ftruncate, fd, limit) ? NULL : map_file(fd, limit);
     syscall(SYS_close, fd);
     if (!file)
         return false;
@@ -103,39 +85,18 @@ static bool open_record(void) {
     reserved = 0;
     if (!reserve(file, sizeof *file))
         return false;
-    *file = (struct header){"gdbdl-O", ORDERS_VERSION, getpid(), sizeof *file / 8, 0};
+    *file = (struct header){"gdbdl-O", ORDERS_VERSION, libc.getpid(), sizeof *file / 8, 0};
     header = file;
-    add_program();
     return true;
 }
 
-/* With signals blocked, no handler can suspend a thread in here, or jump out of it. */
-bool lock_record(void) {
-    if (!recording || !buckets[BUCKETS])
-        return false;
-    int before = errno;
-    uint64_t all = -1, signals;
-    syscall(SYS_rt_sigprocmask, SIG_BLOCK, &all, &signals, sizeof all);
-    real.pthread_mutex_lock(&guard);
-    saved_errno = before;
-    saved_signals = signals;
-    if (recording && !header && !open_record()) {
-        recording = false;
-        if (parent)
-            parent->gaps |= GAP_CHILD;
-    }
-    if (recording)
+bool open_store(void) {
+    if (make_file())
         return true;
-    unlock_record();
+    recording = false;
+    if (parent)
+        parent->gaps |= GAP_CHILD;
     return false;
-}
-
-void unlock_record(void) {
-    int before = saved_errno;
-    uint64_t signals = saved_signals;
-    real.pthread_mutex_unlock(&guard);
-    syscall(SYS_rt_sigprocmask, SIG_SETMASK, &signals, NULL, sizeof signals);
-    errno = before;
 }
 
 void *new_entry(size_t size) {
@@ -197,48 +158,30 @@ static bool make_table(void) {
     return true;
 }
 
-/* Most children only call exec, so the file is left to the first lock. */
-void restart_record(void) {
+bool is_own_store(void) {
+    return buckets[BUCKETS];
+}
+
+bool start_store(const char *path, size_t size) {
+    if (strlen(path) >= sizeof folder || !make_table())
+        return false;
+    stpcpy(folder, path);
+    if (size)
+        limit = size;
+    return recording = true;
+}
+
+void restart_store(void) {
     if (!buckets)
         return;
-    int before = errno;
     if (header) {
         parent = header;
-        size_t page = getpagesize();
+        size_t page = libc.getpagesize();
         if (limit > page)
             unmap_pages((char *)header + page, limit - page);
     }
     header = NULL;
-    guard = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
     memset(unused, 0, sizeof unused);
     unmap_pages(buckets, TABLE_SIZE);
     recording = make_table();
-    errno = before;
-}
-
-static const char *variable(char **environment, const char *prefix) {
-    for (; environment && *environment; environment++)
-        if (!strncmp(*environment, prefix, strlen(prefix)))
-            return *environment + strlen(prefix);
-    return "";
-}
-
-void orders_start(char **environment) {
-    int before = errno;
-    find_program();
-    start_lifetimes();
-    start_threads();
-    const char *path = variable(environment, "GDBDL_ORDERS=");
-    size_t megabytes = 0;
-    for (const char *digit = variable(environment, "GDBDL_ORDERS_MB="); *digit >= '0' && *digit <= '9'; digit++)
-        megabytes = megabytes * 10 + *digit - '0';
-    if (megabytes)
-        limit = megabytes << 20;
-    if (*path && strlen(path) < sizeof folder && make_table()) {
-        strcpy(folder, path);
-        recording = true;
-        if (lock_record()) /* makes the file now, before the program can change its root */
-            unlock_record();
-    }
-    errno = before;
 }
