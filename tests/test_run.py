@@ -164,7 +164,7 @@ def test_keep_alive_leaves_it_for_a_debugger():
         assert report_of("attach", hang.pid)["verdict"] == "deadlock"
 
 
-@pytest.mark.parametrize(("setting", "reason"), [("static", "is statically linked"), ("musl", "another C library")])
+@pytest.mark.parametrize(("setting", "reason"), [("static", "is statically linked")])
 def test_program_that_cannot_be_preloaded_is_watched_from_outside(tmp_path, setting, reason):
     report, done = watch(tmp_path, [build(SAMPLES / "table3" / "bug05_rwlock_upgrade.c", setting)])
     assert reason in done.stderr

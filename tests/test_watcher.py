@@ -7,8 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 from gdbdl.elf import arch_of
+from gdbdl.monitor.supervision.pacing import INTERVAL, Ground
 from gdbdl.monitor.supervision.triage import Triage
-from gdbdl.monitor.supervision.watcher import INTERVAL, Watcher
+from gdbdl.monitor.supervision.watcher import Watcher
 from gdbdl.target import procfs
 from tests.harness import ROOT, build, read_line, settle, started
 
@@ -22,10 +23,10 @@ def step(hang):
     settle(hang.pid)
 
 
-def watch(hang, monkeypatch, stall=0.0, crowding=0):
-    """A function that takes the next look, on a clock and a load that owe nothing to this machine.
+def watch(hang, monkeypatch, stall=0.0, crowding=0, grounds=(Ground.CYCLE, Ground.LOCK)):
+    """A function that takes the next look, and gives the processes that it suspects on these grounds.
 
-    The watcher loses its processor for `stall` seconds whenever it reads the clock.
+    Its clock and load owe nothing to this machine. It stalls for `stall` seconds whenever it reads the clock.
     """
     now = 0.0
 
@@ -36,12 +37,13 @@ def watch(hang, monkeypatch, stall=0.0, crowding=0):
 
     clock = SimpleNamespace(**{**vars(time), "monotonic": lambda: advance(stall), "process_time": lambda: 0})
     monkeypatch.setattr("gdbdl.monitor.supervision.watcher.time", clock)
-    monkeypatch.setattr("gdbdl.monitor.supervision.watcher._crowding", lambda: crowding)
+    monkeypatch.setattr("gdbdl.monitor.supervision.pacing.crowding", lambda: crowding)
     watcher = Watcher(pytest.fail)
 
     def look():
         advance(INTERVAL)
-        return watcher.look([hang.pid])
+        suspicion = watcher.look(set(hang.pids))
+        return suspicion.pids if suspicion and suspicion.ground in grounds else []
 
     return look
 

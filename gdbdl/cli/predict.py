@@ -6,7 +6,6 @@ Every command imports this for its arguments, so the rest is imported late.
 from __future__ import annotations
 
 import argparse
-import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -18,6 +17,8 @@ if TYPE_CHECKING:
     from pathlib import Path
 
     from gdbdl.model import Report
+    from gdbdl.monitor.supervision.records import Records
+    from gdbdl.orders.scenario import Forecast
     from gdbdl.orders.suppressions import Suppression
 
 _RECORD_LIMIT = 256
@@ -54,43 +55,36 @@ def _megabytes(text: str) -> int:
     return int(text)
 
 
-def environment(folder: Path, options: argparse.Namespace) -> dict[str, str]:
-    """What the command needs in order to leave its records in `folder`, which is private."""
-    # A server may turn into another user and then fork. Any user can write here, but only the command knows the name.
-    records = folder / os.urandom(16).hex()
-    records.mkdir()
-    records.chmod(0o1733)
-    folder.chmod(0o711)
-    return {"GDBDL_ORDERS": str(records.resolve()), "GDBDL_ORDERS_MB": str(options.record_limit or _RECORD_LIMIT)}
+def prepare(folder: Path) -> Records:
+    from gdbdl.monitor.supervision.records import Records
+
+    return Records(folder)
 
 
-def conclude(
-    folder: Path,
-    options: argparse.Namespace,
-    pid: int,
-    command: Sequence[str],
-    hang: Report | None,
-    stream: output.Stream,
-) -> bool:
-    """Writes the report, with that of the `hang` if the command was ended for one. True if it predicts a deadlock."""
+def environment(records: Records, options: argparse.Namespace) -> dict[str, str]:
+    """What the command needs in order to leave its records."""
+    return {"GDBDL_ORDERS": str(records.folder), "GDBDL_ORDERS_MB": str(options.record_limit or _RECORD_LIMIT)}
+
+
+def forecast(records: Records, pid: int, command: Sequence[str], options: argparse.Namespace) -> Forecast:
     from gdbdl.engine.forecast import forecast_from
-    from gdbdl.model import Process, Report
+    from gdbdl.model import Process
+
+    process, suppressions = Process(pid, command[0]), options.suppressions or ()
+    return forecast_from(records, process, gdb_options(options), suppressions=suppressions, everything=options.all)
+
+
+def deliver(forecast: Forecast, hang: Report | None, options: argparse.Namespace, stream: output.Stream) -> None:
+    """Writes the report, with that of the `hang` if the command was ended for one."""
+    from gdbdl.model import Report
     from gdbdl.report import dot, json, prediction, prediction_dot, prediction_json, text
 
-    forecast = forecast_from(
-        folder.glob("*/*.orders"),
-        Process(pid, command[0]),
-        gdb_options(options),
-        suppressions=options.suppressions or (),
-        everything=options.all,
-    )
     if options.json:
         report = json.dumps(prediction_json.document(forecast, hang))
     else:
         look = output.look(hang or Report(forecast.process, {}, {}), options, stream)
         report = f"{text.render(hang, *look, options.all)}\n" if hang else ""
-        report += prediction.render(forecast, *look, options.all)
+        report += prediction.render(forecast, *look, options.all, hung=bool(hang))
     output.emit(report, options, stream)
     if options.graph:
         output.write_file(options.graph, dot.picture(prediction_dot.draw(forecast, hang), options.graph))
-    return bool(forecast.predictions)

@@ -1,62 +1,113 @@
-"""The course of `gdbdl run`: start the command, watch it until it ends or hangs, and report."""
+"""The course of `gdbdl run`: start the command, watch it until it ends or hangs, and report.
+
+The command waits for all that is imported before it starts, so the rest is imported late.
+"""
 
 from __future__ import annotations
 
 import argparse
 import os
+import resource
 import shutil
 import sys
-import tempfile
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence, Set
+from contextlib import ExitStack, suppress
+from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING, NoReturn
 
 from gdbdl.cli import predict
-from gdbdl.cli.options import engine_options, gdb_options
 from gdbdl.errors import GdbdlError, explain_bug
 from gdbdl.monitor.library import find_library
-from gdbdl.monitor.supervision.command import Command, original_environment
-from gdbdl.monitor.supervision.family import Family, kill_descendants
+from gdbdl.monitor.supervision import pacing
+from gdbdl.monitor.supervision.command import Command, adopt_orphans, execute, has_children, original_environment
+from gdbdl.monitor.supervision.dispositions import ignored_at_start
+from gdbdl.monitor.supervision.own_files import Output, can_open, raise_file_limit
 from gdbdl.monitor.supervision.preload import obstacle, preloading
-from gdbdl.target import procfs
 
 if TYPE_CHECKING:
     from gdbdl.engine.pipeline import Diagnosis
     from gdbdl.model import Report
+    from gdbdl.monitor.supervision.records import Records
 
-FATAL = ("deadlock", "orphaned")
 TIMED_OUT = 124  # as timeout(1)
-_MAX_PROCESSES_EXPLAINED = 32
+_DESCRIPTORS = 12  # that supervision needs, with a few for an analysis
+_FIRST_WAIT = 0.05  # seconds
 
 
 def supervise(argv: Sequence[str], options: argparse.Namespace) -> int:
     program = _find_program(argv)
     _check_options(options)
-    with tempfile.TemporaryDirectory(prefix="gdbdl-run-") as name:
-        folder = Path(name)
-        command = Command(program, argv, _environment(program, options, folder), outlives=options.keep_alive)
-        stream = _let_go_of_streams(options)
-        diagnosis = _watch(command, options)
+    run = partial(_run, program, argv, options, ignored_at_start(), raise_file_limit())
+    if not has_children() or not can_open(_DESCRIPTORS):
+        return run()
+
+    # The orphans of those children could not be told from the command's. So a new process, which has none, takes over.
+    def take_over(started: Callable[[], None]) -> int:
+        started()
+        try:
+            return run()
+        except Exception as error:
+            _say(_as_known(error))
+            return 2
+
+    supervisor = Command(take_over, outlives=False)
+    _let_go_of_streams(keep_stdout=False)
+    while not supervisor.wait(None):
+        pass
+    return supervisor.exit_status()
+
+
+def _run(
+    program: str, argv: Sequence[str], options: argparse.Namespace, ignoring: Set[int], file_limit: tuple[int, int]
+) -> int:
+    def become(environment: dict[str, str], _: object = None) -> NoReturn:
+        resource.setrlimit(resource.RLIMIT_NOFILE, file_limit)
+        execute(program, argv, environment, ignoring)
+
+    if not can_open(_DESCRIPTORS):
+        cause = f"the limit of {file_limit[1]} open files leaves too few for watching a command"
+        if options.timeout or options.predict:
+            raise GdbdlError(cause, "Raise it with ulimit -n.")
+        _say(f"{cause}. It runs unwatched.")
+        become(original_environment())
+    with ExitStack() as cleanup:
+        folder = cache(partial(_temporary_folder, cleanup))
+        records = predict.prepare(folder()) if options.predict else None
+        environment = _environment(program, options, folder, records)
+        adopt_orphans()
+        command = Command(partial(become, environment), outlives=options.keep_alive)
+        _let_go_of_streams(keep_stdout=options.output == "-" or (options.output or "").startswith(("/dev/", "/proc/")))
+
+        def leave() -> NoReturn:
+            cleanup.close()
+            os._exit(command.exit_status())
+
+        # The command's caller is not kept waiting for an analysis of what has ended.
+        diagnosis = _watch(command, options, records, on_end=None if records else leave)
         hung = command.status is None
         report = _end(command, diagnosis, options) if hung else None
-        predicted = False
-        if options.predict:
-            predicted = predict.conclude(folder, options, command.pid, list(argv), report, stream)
-        elif report:
-            _deliver(report, options, stream)
+        predicted = _conclude(command.pid, argv, options, report, records)
     if hung:
-        usual = 1 if report and report.verdict in FATAL else TIMED_OUT
+        usual = 1 if report and report.verdict in ("deadlock", "orphaned") else TIMED_OUT
         return usual if options.exit_status is None else int(options.exit_status)
     return command.exit_status() or int(predicted)
+
+
+def _standard(descriptor: int) -> Output:
+    return Output(descriptor, getattr(sys.stderr, "encoding", None))
 
 
 def _say(text: object) -> None:
     from gdbdl.report.source import printable
 
-    with suppress(OSError):
-        print(f"gdbdl: {printable(str(text))}", file=sys.stderr, flush=True)
+    with suppress(GdbdlError):
+        _standard(2).write(f"gdbdl: {printable(str(text))}\n")
+
+
+def _as_known(error: Exception) -> GdbdlError:
+    return error if isinstance(error, GdbdlError) else explain_bug(error)
 
 
 def _find_program(argv: Sequence[str]) -> str:
@@ -79,11 +130,22 @@ def _check_options(options: argparse.Namespace) -> None:
             raise GdbdlError(f"cannot write {path}", "Name a file in a folder that exists and may be written to.")
 
 
-def _environment(program: str, options: argparse.Namespace, folder: Path) -> dict[str, str]:
+def _temporary_folder(cleanup: ExitStack) -> Path:
+    import tempfile
+
+    try:
+        return Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="gdbdl-run-")))
+    except OSError as error:
+        raise GdbdlError(f"cannot make a temporary folder: {error.strerror}", "Name a place in TMPDIR.") from None
+
+
+def _environment(
+    program: str, options: argparse.Namespace, folder: Callable[[], Path], records: Records | None
+) -> dict[str, str]:
     library = find_library(orders=options.predict)
     environment = original_environment()
-    if options.predict:
-        environment.update(predict.environment(folder, options))
+    if records:
+        environment.update(predict.environment(records, options))
     reason = obstacle(program, library)
     if not reason:
         return preloading(environment, library, folder)
@@ -93,82 +155,59 @@ def _environment(program: str, options: argparse.Namespace, folder: Path) -> dic
     return environment
 
 
-def _let_go_of_streams(options: argparse.Namespace) -> TextIO:
-    """A pipe's other end must see it closed when the command closes it. Gives the stream for the report."""
-    needs_stdout = options.output == "-" or (options.output or "").startswith(("/dev/", "/proc/"))
+def _let_go_of_streams(keep_stdout: bool) -> None:
+    """A pipe's other end must see it closed when the command closes it."""
     with open(os.devnull, "r+b") as nothing:
-        for stream in (sys.stdin,) if needs_stdout else (sys.stdin, sys.stdout):
-            if stream:
-                os.dup2(nothing.fileno(), stream.fileno())
-    return sys.stdout if options.output == "-" else sys.stderr
+        for descriptor in (0,) if keep_stdout else (0, 1):
+            os.dup2(nothing.fileno(), descriptor)
 
 
-def _watch(command: Command, options: argparse.Namespace) -> Diagnosis | None:
+def _watch(
+    command: Command, options: argparse.Namespace, records: Records | None, on_end: Callable[[], None] | None
+) -> Diagnosis | None:
     """Returns when the command has ended, has hung for certain or is out of time."""
     deadline = time.monotonic() + (options.timeout or float("inf"))
-    family = Family()
-    if command.wait(min(0.05, options.timeout or 1)):
+    if _wait_until(command, min(time.monotonic() + _FIRST_WAIT, deadline)):
         return None  # so soon that the watcher need not be loaded
-    from gdbdl.monitor.supervision.watcher import INTERVAL, Watcher
+    if _wait_until(command, min(time.monotonic() + pacing.interval() - pacing.INTERVAL, deadline)):
+        return None
+    from gdbdl.cli.lookout import Lookout
 
-    watcher, told = Watcher(_tell_of_refusal), set[str]()
-    next_look = time.monotonic()
-    while not command.wait(max(min(next_look, deadline) - time.monotonic(), 0)):
-        now = time.monotonic()
-        if now < min(next_look, deadline):
-            continue
-        next_look = now + INTERVAL
-        diagnosis = None
+    lookout, told = Lookout(command, options, _say), set[str]()
+    while True:
+        next_look = time.monotonic() + pacing.interval()
+        is_late, diagnosis = time.monotonic() >= deadline, None
         try:
-            pids = set(family.members()) - {command.relay.witness.pid}
-            if suspects := _most_threads_first(pids) if now >= deadline else watcher.look(pids):
-                with watcher.analysing():
-                    diagnosis = _analyse(suspects, options)
+            with command.on_end(on_end):
+                diagnosis = lookout.explain_tree() if is_late else lookout.look()
+            if records:
+                records.tidy()
         except Exception as error:  # no fault of the watcher's may cost the command its life
-            message = str(error if isinstance(error, GdbdlError) else explain_bug(error))
-            if message not in told and (now >= deadline or not isinstance(error, GdbdlError)):
+            message = str(_as_known(error))
+            if message not in told and (is_late or not isinstance(error, GdbdlError)):
                 told.add(message)
                 _say(message)
-        if now >= deadline or (diagnosis and diagnosis.report.verdict in FATAL):
+        if is_late or diagnosis or _wait_until(command, min(next_look, deadline)):
             return diagnosis
-    return None
 
 
-def _tell_of_refusal(pid: int) -> None:
-    from gdbdl.target.refusal import explain
-
-    if not procfs.status(pid).get("State", "Z").startswith("Z"):
-        _say(f"process {pid} is not being watched: {explain(pid)}")
-
-
-def _most_threads_first(pids: set[int]) -> list[int]:
-    """And the youngest among equals, so that the report is about a test and not the shell that started it."""
-    return sorted(pids, key=lambda pid: (len(procfs.thread_ids(pid)), pid), reverse=True)
-
-
-def _analyse(pids: Sequence[int], options: argparse.Namespace) -> Diagnosis:
-    from gdbdl.engine.routes import look_at
-
-    def is_readable(pid: int) -> bool:
-        return any(procfs.read(f"/proc/{pid}/task/{tid}/auxv") for tid in procfs.thread_ids(pid))
-
-    def look() -> Diagnosis:
-        chosen = list(filter(is_readable, pids))[:_MAX_PROCESSES_EXPLAINED] or pids[:1]
-        return look_at(chosen, engine_options(options), looks=1)
-
-    with suppress(GdbdlError):
-        return look()
-    return look()  # one of them exited meanwhile
+def _wait_until(command: Command, moment: float) -> bool:
+    """Whether the command ended first."""
+    while not command.wait(max(moment - time.monotonic(), 0)):
+        if time.monotonic() >= moment:
+            return False
+    return True
 
 
 def _end(command: Command, diagnosis: Diagnosis | None, options: argparse.Namespace) -> Report | None:
     """Takes what is needed from the hung command, and then ends it."""
-    from gdbdl.cli.evidence import save_cores
-    from gdbdl.engine.routes import explain_if_possible
+    from gdbdl.cli.evidence import save_cores, with_lines
+    from gdbdl.monitor.supervision.family import Family, kill_descendants
 
-    report = explain_if_possible(diagnosis, gdb_options(options)) if diagnosis else None
-    notes = [] if report and report.verdict in FATAL else [f"The command was not done after {options.timeout:g} s."]
-    notes += save_cores(report, options) if report else []
+    report = with_lines(diagnosis, options) if diagnosis else None
+    is_proven = report and report.verdict in ("deadlock", "orphaned")
+    notes = [] if is_proven else [f"The command was not done after {options.timeout:g} s."]
+    notes += save_cores(report, set(Family().members()), options) if report else []
     command.release_signals()
     if options.keep_alive:
         notes.append(f"It is still running, for a debugger: gdb -p {report.process.pid if report else command.pid}")
@@ -182,15 +221,30 @@ def _end(command: Command, diagnosis: Diagnosis | None, options: argparse.Namesp
     return report and report._replace(notes=(*report.notes, " ".join(notes)))
 
 
-def _deliver(report: Report, options: argparse.Namespace, stream: TextIO) -> None:
+def _conclude(
+    pid: int, argv: Sequence[str], options: argparse.Namespace, hang: Report | None, records: Records | None
+) -> bool:
+    """Writes the report, if there is any. True if it predicts a deadlock."""
+    if not hang and not records:
+        return False
     from gdbdl.report.causes import headline
     from gdbdl.report.output import deliver
 
+    forecast = predict.forecast(records, pid, argv, options) if records else None
+
+    def write(options: argparse.Namespace, stream: Output) -> None:
+        if forecast:
+            predict.deliver(forecast, hang, options, stream)
+        elif hang:
+            deliver(hang, options, stream)
+
     try:
-        deliver(report, options, stream)
-        if options.output not in (None, "-"):
-            _say(f"{headline(report)}. The report is in {options.output}.")
+        write(options, _standard(1 if options.output == "-" else 2))
+        if hang and not forecast and options.output not in (None, "-"):
+            _say(f"{headline(hang)}. The report is in {options.output}.")
     except GdbdlError as error:  # the hang may not come again, so its report must land somewhere
         _say(error)
         if options.output:
-            deliver(report, argparse.Namespace(**{**vars(options), "output": None, "graph": None}), sys.stderr)
+            with suppress(GdbdlError):
+                write(argparse.Namespace(**{**vars(options), "output": None, "graph": None}), _standard(2))
+    return bool(forecast and forecast.predictions)

@@ -1,4 +1,4 @@
-"""Finds the compiled library."""
+"""Finds the compiled library. build.py is not imported for the names, since it is slow to load."""
 
 from __future__ import annotations
 
@@ -6,12 +6,11 @@ import sys
 from pathlib import Path
 
 from gdbdl.errors import GdbdlError
-from gdbdl.monitor.build import LIBRARIES, PLAIN, RECORDING
 
 
 def find_library(orders: bool = False) -> Path:
     """The library to preload; with `orders`, the one that also records lock orders."""
-    path = LIBRARIES / (RECORDING if orders else PLAIN)
+    path = Path(__file__).resolve().with_name("libgdbdl-orders.so" if orders else "libgdbdl.so")
     if not path.exists():
         raise GdbdlError(
             f"{path.name} is missing, because no working C compiler was found when gdbdl was installed",

@@ -6,7 +6,7 @@ import os
 import signal
 from contextlib import suppress
 
-from gdbdl.target import procfs
+from gdbdl.monitor.supervision.own_files import read_proc
 
 
 class Family:
@@ -18,7 +18,7 @@ class Family:
 
     def members(self) -> list[int]:
         """Some may have exited since."""
-        last_pid = procfs.read("/proc/loadavg").rpartition(b" ")[2]
+        last_pid = read_proc("loadavg").rpartition(b" ")[2]
         if last_pid != self._last_pid or not last_pid:
             self._last_pid = last_pid
             self._survey()
@@ -42,7 +42,7 @@ class Family:
 
 
 def _parent(pid: int) -> int:
-    fields = procfs.read(f"/proc/{pid}/stat").rpartition(b")")[2].split()
+    fields = read_proc(f"{pid}/stat").rpartition(b")")[2].split()
     return int(fields[1]) if fields else 0
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -47,23 +47,21 @@ def _privilege(descriptor: int) -> str | None:
 
 
 def _wrong_loader(file: Memory, header: elf.Header, library: Path) -> str | None:
-    loader = next((segment for segment in elf.segments(file, header) if segment.type == elf.PT_INTERP), None)
-    if not loader:
+    if all(segment.type != elf.PT_INTERP for segment in elf.segments(file, header)):
         return "is statically linked"
-    ours = library.read_bytes()
-    own = elf.parse_header(ours)
+    with open(library, "rb", buffering=0) as ours:
+        own = elf.parse_header(ours.read(64))
     if own and (own.machine, own.word) != (header.machine, header.word):
         return "is built for another processor than the monitor"
-    if (b"musl" in file.read_some(loader.offset, min(loader.file_size, 4096))) == (b"libc.so.6" in ours):
-        return "uses another C library than the monitor"
     return None
 
 
-def preloading(environment: Mapping[str, str], library: Path, folder: Path) -> dict[str, str]:
-    """`environment` with the library preloaded. `folder` is for a link, if one is needed."""
+def preloading(environment: Mapping[str, str], library: Path, folder: Callable[[], Path]) -> dict[str, str]:
+    """`environment` with the library preloaded. `folder` gives a place for a link, if one is needed."""
     if set(str(library)) & set(" :"):  # LD_PRELOAD has no way to quote its separators
-        (folder / library.name).symlink_to(library)
-        library = folder / library.name
+        link = folder() / library.name
+        link.symlink_to(library)
+        library = link
     return {
         **environment,
         "LD_PRELOAD": _joined(str(library), environment.get("LD_PRELOAD")),

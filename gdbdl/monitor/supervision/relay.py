@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import os
-import select
 import shutil
 import signal
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
-from gdbdl.target import procfs
+from gdbdl.monitor.supervision.own_files import signal_set, status_of, wait_readable
 
 _FAULTS = {signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGILL, signal.SIGTRAP, signal.SIGSYS}
 _OWN = {signal.SIGKILL, signal.SIGSTOP, signal.SIGCHLD, signal.SIGPIPE, signal.SIGXFSZ, *_FAULTS}
@@ -41,7 +40,7 @@ class Relay:
                         os.kill(self._pid, number)
             finally:
                 self._busy = False
-            if not select.select([self.arrivals], [], [], 0)[0]:
+            if not wait_readable([self.arrivals], 0):
                 return
 
     def _collect(self) -> list[int]:
@@ -129,7 +128,6 @@ class Witness:
 
 
 def _pending(child: int) -> set[int]:
-    status = procfs.status(child)
-    is_alive = status.get("PPid") == str(os.getpid()) and not status["State"].startswith("Z")
-    mask = int(status["ShdPnd"], 16) if is_alive else 0
-    return {bit + 1 for bit in range(mask.bit_length()) if mask >> bit & 1}
+    status = status_of(child)
+    is_alive = status.get(b"PPid") == b"%d" % os.getpid() and not status[b"State"].startswith(b"Z")
+    return signal_set(status[b"ShdPnd"]) if is_alive else set()

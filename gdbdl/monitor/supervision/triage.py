@@ -40,14 +40,6 @@ class DeadEnd(NamedTuple):
         return self.wiped or len(self.locks) > 1
 
 
-def sleeps_on_others(task: Task) -> bool:
-    """Whether it is in a call that only another thread or process can end."""
-    if not task.syscall:
-        return False
-    futex = parse_futex(*task.syscall)
-    return not futex.timed if futex else task.syscall.name in ("flock", "fcntl")
-
-
 class Triage:
     """One moment's view of a process."""
 

@@ -1,1 +1,0 @@
-from tests.generators.schedules import deadlocks, programs, write_c  # noqa: F401
