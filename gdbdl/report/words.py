@@ -22,6 +22,7 @@ _EVIDENCE = {
     "ledger": "the monitor saw it take the lock",
     "rehearsal": "run forward, it releases the lock",
     "code": "its code took the lock on the way here",
+    "frames": "its Python frames took the lock, and will release it",
     "count": "that matches the lock's count",
 }
 _MOTIONS = {
