@@ -10,6 +10,7 @@ from itertools import groupby
 from gdbdl.graph.mlag import Mlag
 from gdbdl.holders.frames import holding_frame
 from gdbdl.model import Hold, Lock, LockId, Report, Site, Stack, Thread, own_frames
+from gdbdl.report import channels
 from gdbdl.report.source import Sources, printable
 from gdbdl.report.style import Style
 from gdbdl.report.words import Names, evidence_of, function_of, line_of, motion_of, place_of, plural
@@ -75,7 +76,8 @@ class Entries:
 
     def thread(self, thread: Thread) -> list[str]:
         self.shown.add(thread.tid)
-        holds = sorted(thread.holds, key=lambda hold: hold.lock not in self.mlag.waiters)
+        holds = [hold for hold in thread.holds if self.report.locks[hold.lock].category != "channel"]
+        holds = sorted(holds, key=lambda hold: hold.lock not in self.mlag.waiters)
         lines = [f"  {self.style.heading(self.names.title(thread))}"]
         for hold in holds[:_HOLDS_LISTED]:
             lines += self._hold(hold)
@@ -133,6 +135,8 @@ class Entries:
             return "joins", (self.names.thread(lock.owner) if lock.owner else "a thread") + timed
         if lock.category == "lock":
             return "wants", f"{self._lock(wait.lock, wait.mode)}{self._obstacle(thread, lock)}{timed}"
+        if lock.category == "channel":
+            return "waits", f"for {self._lock(wait.lock, wait.mode)}{timed}"
         return "waits", f"on {self._lock(wait.lock, wait.mode)}{self.state(lock)}{timed}"
 
     def _wait(self, thread: Thread) -> list[str]:
@@ -140,6 +144,8 @@ class Entries:
         assert wait
         lock = self.report.locks[wait.lock]
         lines = self._located(_aligned(self.wait_phrase(thread)), ", in ", thread.wait_stack, thread.holds)
+        if lock.category == "channel" or (lock.category == "lock" and lock.keepers):
+            lines += [INDENT + line for line in channels.circumstances(lock, wait)]
         library = [site.function or "" for site in _until_own(thread.wait_stack)]
         remarks = [text for name, text in lock.traits.remarks.items() if any(re.search(name, each) for each in library)]
         lines += [INDENT + printable(remark) for remark in (*remarks, wait.remark) if remark]

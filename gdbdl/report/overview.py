@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 
 from gdbdl.model import Report, Thread, own_frames
+from gdbdl.report import channels
 from gdbdl.report.entries import INDENT, Entries, quote
 from gdbdl.report.source import printable
 from gdbdl.report.words import listed, motion_of, place_of, plural
@@ -79,6 +80,9 @@ def _group(entries: Entries, members: Sequence[Thread]) -> list[str]:
         callers = "".join(style.faint(", called from ") + place_of(site) for site in own[1:2])
         lines += [f"{INDENT[:4]}in {place_of(own[0])}{callers}"]
         lines += [line[4:] for line in quote(own[0], entries.sources, style)]
+    if thread.waits and (lock := entries.report.locks[thread.waits.lock]).category == "channel":
+        about = "; ".join(channels.circumstances(lock, thread.waits))
+        lines.append(f"    waits for {entries.names.lock(lock.id)}" + (f": {about}" if about else ""))
     lines += [f"    {' '.join(entries.hold_phrase(hold))}" for hold in thread.holds[:2]]
     return lines + ([f"    {motion_of(thread.motion)}"] if thread.motion else [])
 
