@@ -2,6 +2,7 @@
 
 Each program runs under load with the monitor preloaded, and is stopped at random moments. Each moment is analysed
 with the ledger and without. The programs are stripped, so a line is right when the call instructions are the same.
+Where a compiler has made copies of the call inside a wrapper, the report gives the wrapper's call, and that is judged.
 """
 
 import argparse
@@ -96,6 +97,8 @@ def compare(truth, inferred):
             if lock.mode == "read":
                 yield "read holders", "right" if tid in proven else "undecided", detail
             outcome = judge_line(hold.stack, found[tid].stack if tid in found else ())
+            if outcome == "undecided" and tid in found and found[tid].common_callers:
+                outcome = judge_line(own_frames(hold.stack)[1:], found[tid].common_callers)
             yield "read lines" if lock.mode == "read" else "mutex and write lines", outcome, detail
 
 

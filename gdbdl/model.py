@@ -174,6 +174,12 @@ class Hold(NamedTuple):
     uncounted: Certainty = "proven"  # what `certainty` comes to if the lock turns out to be crowded
     alternatives: tuple[Stack, ...] = ()  # in place of `stack`: it was taken at one of these, which may share a line
 
+    @property
+    def common_callers(self) -> Stack:
+        """What is sure when the alternatives differ only in their innermost call, as a compiler's copies of it do."""
+        callers = {stack[1:] for stack in self.alternatives}
+        return callers.pop() if len(callers) == 1 else ()
+
 
 class Motion(NamedTuple):
     """What a few samples showed of a running thread.

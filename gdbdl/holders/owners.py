@@ -9,14 +9,11 @@ from gdbdl.holders.inspector import NEAR, WHOLE_STACK
 from gdbdl.holders.reused_ids import doubt_reused_id
 from gdbdl.holders.search import Search
 from gdbdl.machine.results import Open
-from gdbdl.model import Evidence, Lock
+from gdbdl.model import Lock
 from gdbdl.primitives.view import Decoded
 
 # How many frames are looked at, and whether only in a sketch.
 _LOOKS = ((NEAR, True), (4, False), (10, False), (WHOLE_STACK, False))
-
-_Acquisition = tuple[tuple[Evidence, ...], tuple[int, ...]]
-_UNKNOWN: _Acquisition = ((), ())
 
 
 def _owned(holds: Holds) -> list[Decoded]:
@@ -45,9 +42,10 @@ def _place(holds: Holds, search: Search, decoded: Decoded, window: int, sketch: 
     if lock.lost:
         holds.locks[lock.id] = _with_loss_explained(holds, search, decoded)
     elif lock.owner and lock.owner in holds.tids:
-        evidence, path = _acquisition(holds, search, lock.owner, decoded, window, sketch)
-        holds.add(lock, Claim(lock.owner, "certain", ("owner", *evidence), lock.holds, path))
-        return bool(evidence)
+        found = _acquisition(holds, search, lock.owner, decoded, window, sketch)
+        claim = found or Claim(lock.owner, "certain", ())
+        holds.add(lock, claim._replace(evidence=("owner", *claim.evidence), depth=lock.holds))
+        return bool(found)
     return True
 
 
@@ -64,42 +62,52 @@ def _with_loss_explained(holds: Holds, search: Search, decoded: Decoded) -> Lock
     return lock
 
 
-def _acquisition(holds: Holds, search: Search, tid: int, decoded: Decoded, window: int, sketch: bool) -> _Acquisition:
+def _acquisition(holds: Holds, search: Search, tid: int, decoded: Decoded, window: int, sketch: bool) -> Claim | None:
     lock = decoded.lock._replace(address=decoded.taken_as or decoded.lock.address)
-    for found in holds.recorded.held_by(tid) if holds.recorded else ():
-        if found.address == lock.address:
-            return ("ledger",), found.path
+    for recorded in holds.recorded.held_by(tid) if holds.recorded else ():
+        if recorded.address == lock.address:
+            return Claim(tid, "certain", ("ledger",), path=recorded.path)
     holds.stacks.whole_trace(tid)
-    inside = search.inside(tid, decoded) if decoded.held_inside else ()
+    path = search.inside(tid, decoded) if decoded.held_inside else ()
+    inside = Claim(tid, "certain", ("code",), path=path) if path else None
     if inside and not decoded.also_outside:
-        return ("code",), inside
+        return inside
     # A condition wait gives up one hold of a recursive mutex, and keeps the rest.
     depth = lock.holds + (tid in holds.waits and holds.waits[tid].lock.mutex == lock.id)
     if window < WHOLE_STACK:
         lock_set = search.sketch(tid, window) if sketch else search.look_back(tid, window=window)
         matches, _ = related(lock_set, lock, decoded.taken_by)
-        is_whole = matches and matches[0].path and lock_set.stands(matches[0]) and matches[0].depth == depth
-        return (("code",), matches[0].path) if is_whole else _UNKNOWN
-    path = _from_whole_stack(holds, search, tid, lock, decoded.taken_by, depth) or inside
-    return (("code",), path) if path else _UNKNOWN
+        is_placed = matches and (matches[0].path or _are_copies(holds, tid, matches[0]))
+        found = matches[0] if is_placed and lock_set.stands(matches[0]) and matches[0].depth == depth else None
+    else:
+        found = _from_whole_stack(search, tid, lock, decoded.taken_by, depth)
+    if found:
+        return Claim(tid, "certain", ("code",), path=found.path, alternatives=found.alternatives)
+    return inside if window == WHOLE_STACK else None
 
 
-def _from_whole_stack(holds: Holds, search: Search, tid: int, lock: Lock, taken_by: str, depth: int) -> tuple[int, ...]:
+def _are_copies(holds: Holds, tid: int, found: Open) -> bool:
+    """Whether its alternatives lie in one call to a wrapper that has returned, so that no closer look could choose."""
+    callers = {path[1:2] for path in found.alternatives}
+    return len(callers) == 1 and callers.isdisjoint((frame.inside,) for frame in holds.stacks.trace(tid).frames)
+
+
+def _from_whole_stack(search: Search, tid: int, lock: Lock, taken_by: str, depth: int) -> Open | None:
     for exact in (False, True) if taken_by else ():
         lock_set = search.look_back(tid, exact)
         matches, nameless = related(lock_set, lock, taken_by)
         # More acquisitions than the lock counts means that a release was missed, and there is no telling whose.
         match = matches[0] if matches and matches[0].depth <= depth else None
-        if match and match.path and (exact or match.grade == "certain"):
-            return match.path
+        if match and ((match.path and match.grade == "certain") or (exact and (match.path or match.alternatives))):
+            return match
         if not matches and not nameless and lock_set.complete:
             break
-        if exact and not matches and len(nameless) == 1 and _is_only_candidate(holds, search, tid, lock, nameless[0]):
-            return nameless[0].path
-    return ()
+        if exact and not matches and len(nameless) == 1 and _is_only_candidate(search, tid, lock, nameless[0]):
+            return nameless[0] if nameless[0].path else None
+    return None
 
 
-def _is_only_candidate(holds: Holds, search: Search, tid: int, lock: Lock, nameless: Open) -> bool:
+def _is_only_candidate(search: Search, tid: int, lock: Lock, nameless: Open) -> bool:
     """Whether an acquisition of an unknown lock must be of this one: the thread releases no other unexplained."""
     lock_set, rehearsal = search.lock_sets[tid], search.look_forward(tid)
     releases = rehearsal.releases if rehearsal else ()
