@@ -48,14 +48,16 @@ class _Live:
 
     def watched(self, thread: Thread, grounds: _Grounds) -> Watched:
         snapshot, trace = self.snapshots[thread.pid], self._examinations[thread.pid].stacks.traces.get(thread.tid)
-        slots = trace.slots[max(thread.handler - 1, 0) :] if trace else ()
+        loop = thread.waits.loop if thread.waits else None
+        slots = trace.slots[loop or max(thread.handler - 1, 0) :] if trace else ()
         slots = (*slots, *self._examinations[thread.pid].words.get(thread.tid, ()))
         addresses = _words_by_page(snapshot, filter(None, slots))
         on_timer = thread.waits and thread.waits.timed and (thread.waits.retries or thread.tid not in grounds.in_crowds)
         may_wake = bool(on_timer or thread.handler)
         wait = self._examinations[thread.pid].report.threads[thread.tid].waits
         spins = not wait or wait.spins
-        return Watched(snapshot, snapshot.tasks[thread.tid], addresses, may_wake, thread.tid in grounds.strict, spins)
+        task, strict = snapshot.tasks[thread.tid], thread.tid in grounds.strict
+        return Watched(snapshot, task, addresses, may_wake, strict, spins, loops=loop is not None)
 
     def awaited(self, threads: Iterable[Thread]) -> dict[LockId, Bits]:
         """The bits that change when the locks that these threads wait for change hands."""
@@ -117,6 +119,7 @@ def _grounds(report: Report) -> _Grounds:
     # No bytes show a file lock changing hands.
     unseen = crowded | {key for key in locks if report.locks[key].address is None}
     strict = {tid for cycle in rings if cycle.doubts or unseen & set(cycle.locks) for tid in cycle.threads}
+    strict.update(t for cycle in rings for t in cycle.threads if (w := report.threads[t].waits) and w.loop is not None)
     for key in doubtful:
         strict.update(thread.tid for thread in mlag.waiters[key][:_WAITERS_CHECKED])
         if key in report.unexplained or report.locks[key].lost:  # a leaker goes on with its work
