@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from gdbdl.engine.call_stack import ThreadStack
 from gdbdl.holders.forward import Forward
 from gdbdl.holders.inspector import Inspector
@@ -28,8 +30,8 @@ class Retries:
         self._stacks, self._snapshot = inspector.stacks, inspector.program.snapshot
         self.stacks: dict[int, Stack] = {}  # at each one's attempt, wherever in its loop it was found
 
-    def find(self) -> None:
-        tasks = self._snapshot.tasks
+    def find(self, without: Collection[int] = ()) -> None:
+        tasks = {tid: task for tid, task in self._snapshot.tasks.items() if tid not in without}
         forward = Forward(self._inspector, {})
         running = [tid for tid, task in tasks.items() if not task.syscall and tid not in self._waits]
         kinds = {tid: [tid] for tid in self._most_in_the_way(running)[:_MAX_RUNNING]}
