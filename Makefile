@@ -21,6 +21,7 @@ lint: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.real_code
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.monitor
 	$(BIN)/python -m benchmarks.oracle

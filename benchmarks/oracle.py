@@ -29,6 +29,7 @@ from tests.harness import activities, gdb, hide_libc_debug_info, wait_for
 SUBJECTS = ("read holders", "read lines", "mutex and write lines")
 OUTCOMES = ("right", "undecided", "wrong")
 LONGEST_CALL = 7  # bytes
+ROCKSDB = "--db=db --benchmarks=readrandomwriterandom --threads=12 --num=200000 --duration=3600"
 
 
 @contextmanager
@@ -50,6 +51,7 @@ PROGRAMS = {  # name: (Debian package, its program, how to run it)
     "slapd, MDB": ("slapd", "/usr/sbin/slapd", partial(loaded_slapd, "mdb")),
     "Tokyo Cabinet": ("tokyocabinet-bin", "tchmttest", partial(stress_test, "tchmttest race db 8 10000000")),
     "Kyoto Cabinet": ("kyotocabinet-utils", "kctreetest", partial(stress_test, "kctreetest wicked -th 8 db 10000000")),
+    "RocksDB, not used for tuning": ("rocksdb-tools", "db_bench", partial(stress_test, f"db_bench {ROCKSDB}")),
 }
 
 

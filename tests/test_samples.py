@@ -104,6 +104,12 @@ def test_every_route_gives_the_same_diagnosis():
             assert_matches(hang, diagnose(hang, route))
 
 
+def test_a_hold_inside_a_real_library_leads_out_to_the_users_call():
+    with hanging(SAMPLES / "sqlite_hook.cc", flags=["-lsqlite3"]) as hang:
+        for route in ("attach", "core"):
+            assert_matches(hang, diagnose(hang, route))
+
+
 def test_the_demo():
     with hanging(SAMPLES / "bank.c") as hang:
         report = diagnose(hang)
