@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 
 
@@ -27,6 +28,8 @@ def explain_bug(error: Exception) -> GdbdlError:
         )
     if isinstance(error, MemoryError):
         return GdbdlError("out of memory", "Try a machine with more, or a capture in place of a full core.")
+    if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE):
+        return GdbdlError("too many files are open", "Raise the limit with `ulimit -n`.")
     return GdbdlError(
         f"internal error ({type(error).__name__}: {error})", "Please report it; GDBDL_TRACEBACK=1 shows where it is."
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import stat
 
@@ -15,8 +16,9 @@ def open_regular(path: str) -> int | None:
     try:
         if stat.S_ISREG(os.stat(path).st_mode):
             return os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY)
-    except (OSError, ValueError):
-        pass
+    except (OSError, ValueError) as error:
+        if getattr(error, "errno", None) in (errno.EMFILE, errno.ENFILE):  # the file is not to be called missing
+            raise
     return None
 
 

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from gdbdl import __version__, progress
-from gdbdl.cli import run
+from gdbdl.cli import resources, run
 from gdbdl.cli.options import add_gdb_arguments, gdb_options
 from gdbdl.errors import GdbdlError, explain_bug
 from gdbdl.report import output
@@ -97,10 +97,7 @@ def _diagnose(options: argparse.Namespace) -> int:
             report = corefile(options, gdb)
     from gdbdl.model import EXIT_STATUS
 
-    try:
-        output.deliver(report, options, sys.stdout)
-    except BrokenPipeError:  # as with `| head`: the verdict still stands
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    output.deliver(report, options, sys.stdout)
     return EXIT_STATUS[report.verdict]
 
 
@@ -124,6 +121,7 @@ def execute(argv: Sequence[str]) -> int:
             return 0
         if options.command == "run":
             return run.run(options)
+        resources.raise_file_limit()
         return _capture(options) if options.command == "capture" else _diagnose(options)
     except KeyboardInterrupt:
         print("gdbdl: interrupted", file=sys.stderr)
@@ -142,6 +140,8 @@ def main() -> NoReturn:
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         pass
     os.close(descriptor)
+    if sys.argv[1:2] != ["run"]:
+        resources.guard_streams()
     status = execute(sys.argv[1:])
     for stream in filter(None, (sys.stdout, sys.stderr)):
         with suppress(OSError):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -101,7 +100,6 @@ def examine(program: Program, options: Options) -> Examination:
 
     threads = _threads(snapshot, waits, holds, holds.search.but(Query(frozenset()), tails), unwound, options.all_names)
     threads.update({tid: threads[tid]._replace(stack=stack) for tid, stack in retries.stacks.items()})
-    threads = with_signals(threads, holds.locks, inspector)
     notes += inspector.stacks.notes(
         tid for tid, each in threads.items() if each.stack and (each.waits or each.holds or tid in wanted)
     )
@@ -112,7 +110,7 @@ def examine(program: Program, options: Options) -> Examination:
         {key: _placed(lock, program, inspector.stacks) for key, lock in _with_condvar_mutexes(holds.locks).items()},
         notes=(*snapshot.notes, *program.notes(), *inspector.notes, *late, *notes),
         gaps=(*snapshot.gaps, *_gaps(program, holds.unclaimed, inspector)),
-        built={m.path: os.fstat(m.descriptor).st_mtime for m in program.loaded.values() if m.descriptor is not None},
+        built={module.path: module.built for module in program.loaded.values() if module.built is not None},
         roots=program.roots,
         unseen=unseen_in(program),
         observed=pools.starved,
@@ -120,6 +118,7 @@ def examine(program: Program, options: Options) -> Examination:
     report = set_counts_aside(report, holds.crowded)
     if python:
         report = python.join(report, inspector.stacks, list(snapshot.tasks) if options.sought else wanted)
+    report = report._replace(threads=with_signals(report.threads, report.locks, inspector))
     return Examination(report, program, inspector.stacks, waits, holds.search, python.words if python else {})
 
 

@@ -107,7 +107,7 @@ def _preload(files: ObjectFiles, program: Program) -> None:
     """Have GDB read the program's symbols, while the analysis runs if that is still to come."""
     files.search_under(program.roots)
     if program.main and program.main.descriptor is not None:
-        files.load(program.main.descriptor, program.main.bias)
+        files.load(program.main.descriptor, program.main.bias, program.main.debug_descriptor)
 
 
 def _is_native(program: Program) -> bool:

@@ -179,11 +179,14 @@ class Search:
 
     def _claims(self, wanted: Sequence[Decoded], given: Mapping[LockId, list[Claim]]) -> dict[LockId, list[Claim]]:
         found = {}
-        for lock, _, taken_by, *_ in wanted:
+        for decoded in wanted:
+            lock, taken_by = decoded.lock, decoded.taken_by
             claims = {c.tid: c for c in given.get(lock.id, ())}
             for tid, lock_set in self.lock_sets.items():
                 if (own := self._waits.get(tid)) and own.converts and own.lock.id == lock.id:
                     lock_set = without_converted(lock_set, lock)
+                if own and own.lock.id == lock.id and decoded.held_inside and not self.inside(tid, decoded):
+                    continue  # glibc 2.17 waits in a stub whose frame returns to where the lock is held
                 if tid not in claims and (made := claim(tid, lock, taken_by, lock_set, self.rehearsals.get(tid))):
                     claims[tid] = made
             found[lock.id] = list(claims.values())
