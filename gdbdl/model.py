@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, Union
 Mode = Literal["read", "write"]
 State = Literal["deadlocked", "orphaned", "blocked", "idle", "running"]
 Verdict = Literal["deadlock", "orphaned", "suspected", "blocked", "clear"]
-Evidence = Literal["owner", "ledger", "rehearsal", "code", "count"]
+Evidence = Literal["owner", "ledger", "rehearsal", "code", "count", "frames"]
 # proven: may close a deadlock. probable: the only explanation on view. possible: one of several.
 Certainty = Literal["proven", "probable", "possible"]
 CycleClass = Literal["mutex", "rwlock", "mixed", "mutex-self", "rwlock-self", "wait"]

@@ -139,7 +139,8 @@ def _grounds(report: Report) -> _Grounds:
     if strict:
         in_crowds = {tid for cycle in rings if crowded & set(cycle.locks) for tid in cycle.threads}
         return _Grounds(threads, strict, locks - crowded, _DOUBTFUL, in_crowds)
-    recorded = all("owner" in h.hold.evidence for key in locks for h in mlag.holders.get(key, ()) if h.hold)
+    holds = (holder.hold for key in locks for holder in mlag.holders.get(key, ()) if holder.hold)
+    recorded = all("owner" in hold.evidence or "frames" in hold.evidence for hold in holds)
     asleep = not any(t.handler or (t.waits and t.waits.timed) for t in map(report.threads.__getitem__, threads))
     return _Grounds(threads, strict, locks, _OWNERS if recorded and asleep else _INFERRED)
 
