@@ -23,6 +23,7 @@ def diagnose(
     all: bool = False,
     ledger: bool = True,
     stop: bool = False,
+    tree: bool = False,
     interrupt: bool = False,
     gdb: str | None = None,
     debug_dirs: Iterable[str | os.PathLike[str]] = (),
@@ -45,7 +46,9 @@ def diagnose(
         debuginfod,
         gdb_options.debug_dirs,
     )
-    options = Options(files, everything=all, ledger=ledger, interrupt=interrupt, primitives=tuple(primitives))
+    options = Options(
+        files, everything=all, ledger=ledger, tree=tree, interrupt=interrupt, primitives=tuple(primitives)
+    )
     options = options._replace(locks=os.fsdecode(locks) if locks else None)
     sources = tuple(map(os.fsdecode, source_dirs))
     if stop and (not isinstance(target, int) or options.primitives):

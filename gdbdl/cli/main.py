@@ -34,6 +34,10 @@ def _pid(text: str) -> int:
     return int(text)
 
 
+def _process(text: str) -> int | str:
+    return _pid(text) if text.lstrip("-").isdecimal() or not text else text
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "gdbdl",
@@ -52,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
         return subparser
 
     attach = command("attach", "diagnose a running process, and leave it running")
-    attach.add_argument("pids", nargs="+", type=_pid, metavar="PID", help="several, for a hang between processes")
+    attach.add_argument("pids", nargs="+", type=_process, metavar="PID|NAME", help="a name is matched as by pgrep")
     attach.add_argument("--stop", action="store_true", help="use GDB's own attach, which stops the whole process")
     attach.add_argument("--watch", type=run.seconds, metavar="SECONDS", help="keep looking this long for a deadlock")
     corefile = command("corefile", "diagnose a core or a capture")
@@ -63,6 +67,7 @@ def _parser() -> argparse.ArgumentParser:
     capture.add_argument("pid", type=_pid, metavar="PID")
     capture.add_argument("-o", "--output", metavar="FILE", required=True, help="where to save it")
     for live in (attach, capture):
+        live.add_argument("--tree", action="store_true", help="examine every descendant too")
         live.add_argument(
             "--interrupt", action="store_true", help="stop a thread that may hold a lock even if its system call fails"
         )
@@ -108,7 +113,7 @@ def _capture(options: argparse.Namespace) -> int:
 
     progress.stage("capturing")
     with progress.shown():
-        report = capture(options.pid, options.output, Options(interrupt=options.interrupt))
+        report = capture(options.pid, options.output, Options(interrupt=options.interrupt, tree=options.tree))
     print(f"{headline(report)}\nSaved {os.path.getsize(options.output) >> 10} KB to {options.output}", file=sys.stderr)
     return 0
 

@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 from gdbdl import progress
 from gdbdl.engine.examine import Examination
+from gdbdl.engine.merge import merge
 from gdbdl.engine.options import Options
-from gdbdl.engine.processes import examine_processes, merge
+from gdbdl.engine.processes import examine_processes
+from gdbdl.engine.recheck import recheck
 from gdbdl.graph.verdict import judge
 from gdbdl.model import Report
 from gdbdl.target.program import Program
@@ -55,6 +57,6 @@ def analyse(
             return Diagnosis(report, examinations)
         from gdbdl.engine.confirm import confirm, worth_another_look
 
-        report, looks = confirm(report, examinations), looks - 1
+        report, looks = recheck(confirm(report, examinations), examinations), looks - 1
         if looks <= 0 or not worth_another_look(report, examinations):
             return Diagnosis(report, examinations)

@@ -10,6 +10,7 @@ from contextlib import suppress
 from gdbdl import progress
 from gdbdl.engine.options import Options
 from gdbdl.engine.pipeline import LOOKS, Diagnosis, analyse, with_note
+from gdbdl.engine.processes import take_live, worth_describing
 from gdbdl.engine.survey import survey
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Report
@@ -26,12 +27,11 @@ _WATCH_INTERVAL = 0.5
 
 def look_at(pids: Sequence[int], options: Options, looks: int = LOOKS, files: ObjectFiles | None = None) -> Diagnosis:
     """Live processes, with no source lines. Given `files`, GDB reads the first one's symbols meanwhile."""
-    from gdbdl.target.live import LiveSnapshot
 
     def take() -> list[Snapshot]:
         if files:
             files.unload()
-        return [LiveSnapshot(pid) for pid in dict.fromkeys(pids)]
+        return take_live(pids)
 
     def opened(program: Program) -> None:
         if files and program.snapshot.pid == pids[0]:
@@ -83,7 +83,7 @@ def explain(diagnosis: Diagnosis, gdb: Gdb, files: ObjectFiles | None = None) ->
     if not needs_symbols(report):
         return report
     gdb.wait_until_ready()
-    for examination in diagnosis.examinations:
+    for examination in worth_describing(report, diagnosis.examinations):
         program = examination.program
         if not _is_native(program) and not gdb.require(program.arch.gdb_names[0]):
             note = f"This GDB does not know {program.arch.name}, so there are no source lines. Install gdb-multiarch."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -9,7 +10,9 @@ from gdbdl import patterns
 from gdbdl.engine.call_stack import ThreadStack
 from gdbdl.holders.inspector import Inspector
 from gdbdl.holders.query import Budget
+from gdbdl.memory import PAGE
 from gdbdl.primitives import spinlock
+from gdbdl.primitives.kernel import multiplex, stream
 from gdbdl.primitives.record import FUTEX_CALLS, RUNNING
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.target.futex import RESTART, is_resumed_futex, parse_futex
@@ -20,6 +23,7 @@ from gdbdl.unwind.unwinder import Frame
 
 _FOR_EVER = ("pause", "rt_sigsuspend", "rt_sigtimedwait")
 _MAX_SPINNERS = 256
+_FOR_INPUT, _CROWD = stream.READS | multiplex.CALLS, 16  # threads in one such call, at one depth
 _ON_DESCRIPTOR = {
     **dict.fromkeys(("read", "readv", "pread64", "recvfrom", "recvmsg"), "from"),
     **dict.fromkeys(("write", "writev", "pwrite64", "sendto", "sendmsg", "sendfile"), "to"),
@@ -79,6 +83,15 @@ def _sleeps_for_ever(task: Task) -> bool:
     return not futex.timed if futex else bool(task.syscall and task.syscall.name in _FOR_EVER)
 
 
+def _count(counts: Counter[tuple[int, int]], key: tuple[int, int]) -> int:
+    counts[key] += 1
+    return counts[key]
+
+
+def _is_kept(decoded: Decoded) -> bool:
+    return not (decoded.wait.may_time_out or decoded.wait.outside)
+
+
 class Waits:
     """Has the catalogue decode each thread's wait, into `by_thread`. A thread that waits for no other is left out."""
 
@@ -92,10 +105,13 @@ class Waits:
 
     def decode_all(self) -> None:
         decoded: dict[object, Decoded | None] = {}
-        running = []
+        running, crowd = [], []
+        alike: Counter[tuple[int, int]] = Counter()
         for tid, _, call, sp, pc in self._snapshot.tasks.values():
             if not call:
                 running.append(tid)
+            elif call.name in _FOR_INPUT and _count(alike, (pc, sp % PAGE)) > _CROWD:
+                crowd.append(tid)
             elif call.name in self._catalogue.calls:
                 # The fourth argument points into each thread's own stack. Only whether it is null matters.
                 key: object = (pc, call.arguments[:3], not call.arguments[3])
@@ -111,6 +127,25 @@ class Waits:
                 if found := decoded[key]:
                     self.by_thread[tid] = found
         self._find_spinners(running[:_MAX_SPINNERS])
+        self._decode_crowd(crowd)
+
+    def _decode_crowd(self, crowd: Sequence[int]) -> None:
+        """Each descriptor costs a look at the kernel, and a server has thousands of threads that wait for input.
+
+        They matter if they own an awaited lock, or for as long as no other thread is known to be able to move.
+        """
+        found = self.by_thread.values()
+        owners = {decoded.lock.owner for decoded in found} if crowd else set()
+        moves = len(found) + len(crowd) < len(self._snapshot.tasks) or not all(map(_is_kept, found))
+        for tid in crowd:
+            if tid in owners or not moves:
+                decoded = self.decode_again(tid)
+                self.by_thread.update({tid: decoded} if decoded else {})
+                moves = moves or not decoded or not _is_kept(decoded)
+
+    def decode_again(self, tid: int) -> Decoded | None:
+        _, _, call, sp, _ = self._snapshot.tasks[tid]
+        return self._decode(tid, call, sp, 0) if call else None
 
     def _find_spinners(self, running: Sequence[int]) -> None:
         program = self._program
@@ -153,6 +188,7 @@ class Waits:
 
     def _decode(self, tid: int, call: Syscall, sp: int, depth: int) -> Decoded | None:
         futex = parse_futex(*call)
+        call = call if futex else multiplex.resumed(call)
         if not futex and call.name in FUTEX_CALLS:
             return None
         if call.name == RESTART and not is_resumed_futex(call.arguments, self._view.memory):

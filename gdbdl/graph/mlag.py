@@ -63,7 +63,11 @@ class Mlag:
         holders = self.holders.get(lock.id, [])
         found = {h.tid: h for h in holders if request.mode == "write" or (h.hold and h.hold.mode == "write")}
         for keeper in lock.keepers:
-            for tid in self._members(keeper):
+            members = self._members(keeper)
+            singled_out = [
+                t for t in members if t in found and (held := found[t].hold) and held.certainty != "possible"
+            ]
+            for tid in singled_out or members:
                 hold = found[tid].hold if tid in found else None
                 is_alone = keeper.tid or (hold and hold.certainty == "proven" and lock.category == "lock")
                 found[tid] = Blocker(tid, hold, None if is_alone else keeper)
