@@ -12,6 +12,7 @@ from gdbdl.graph.findings import pattern_of
 from gdbdl.graph.mlag import Mlag
 from gdbdl.graph.verdict import verdict_of
 from gdbdl.model import Cycle, Doubt, Finding, Hold, Lock, LockId, Pattern, Report, Thread, own_frames
+from gdbdl.report import channels
 from gdbdl.report.source import printable
 from gdbdl.report.words import Names, line_of, listed, place_of, plural
 
@@ -146,9 +147,11 @@ def _ring(report: Report, cycle: Cycle, who: list[str], locks: list[str]) -> str
         lock, following = report.locks[key], who[(index + 1) % len(who)]
         if lock.category == "thread":
             steps.append(f"{who[index]} joins {following}")
+        elif lock.category == "channel":
+            keeper = report.threads[cycle.threads[(index + 1) % len(who)]]
+            steps.append(channels.step(lock, locks[index], who[index], keeper, following))
         else:
             verb = "holds" if lock.category == "lock" else "would release"
-            verb = "would have to end" if lock.category == "channel" else verb
             verb = "is initialising" if lock.traits.initialises else verb
             steps.append(f"{who[index]} waits for {locks[index]}, which {following} {verb}")
     return "; ".join(steps[:6]) + ("; and so on" if len(steps) > 6 else "")
@@ -162,6 +165,8 @@ def doubt(names: Names, reason: Doubt) -> str:
         wait = names.report.threads[reason.tid].waits
         assert wait
         return f"The wait of {who} for {lock} can also be ended by {printable(wait.outside or '')}."
+    if reason.reason == "anyone" and (channel := names.report.locks[reason.lock]).category == "channel":
+        return f"{who} would {channels.intent(channel, lock, names.report.threads[reason.tid])}, but others could too."
     if reason.reason == "anyone":
         return f"{who} would release {lock}, but any other thread could too."
     return f"{who} may hold {lock}, but that is not proven. {SETTLE}"
