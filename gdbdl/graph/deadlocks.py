@@ -104,8 +104,6 @@ def _cycle(mlag: Mlag, reduction: Reduction, ring: Sequence[Node], proven: bool)
     categories = {lock.category for lock in locks}
     if "event" in categories and "lock" not in categories and not (proven and "channel" in categories):
         return None  # threads that wake each other in turn are how a healthy pipeline looks when it is idle
-    if categories == {"token"} and len(tids) == 1 and not proven:
-        return None
     doubts = [_wait_doubt(mlag.report.threads[tid]) for tid in tids]
     for lock, request, holder in zip(locks, requests, [*tids[1:], tids[0]]):
         doubts.append(_edge_doubt(mlag, reduction, lock, next(b for b in mlag.blockers(request) if b.tid == holder)))

@@ -169,7 +169,8 @@ def doubt(names: Names, reason: Doubt) -> str:
         return f"{who} would {channels.intent(channel, lock, names.report.threads[reason.tid])}, but others could too."
     if reason.reason == "anyone":
         return f"{who} would release {lock}, but any other thread could too."
-    return f"{who} may hold {lock}, but that is not proven. {SETTLE}"
+    in_ledger = names.report.locks[reason.lock].traits.in_ledger
+    return f"{who} may hold {lock}, but that is not proven." + (f" {SETTLE}" if in_ledger else "")
 
 
 def unknown_holder(mlag: Mlag, names: Names, key: LockId) -> str:
