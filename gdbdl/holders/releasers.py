@@ -54,7 +54,7 @@ def add_releasers(holds: Holds, wanted: Iterable[int], explained: Collection[int
         is_own = tid in sleepers and sleepers[tid].id == lock.id
         if lock.id in holds.by_thread.get(tid, ()) or (signal.after_wait and lock.id in tokens | flags):
             continue
-        taken = takers.acquisition(tid, lock) if lock.id in tokens | flags else None
+        taken = takers.acquisition(tid, lock, is_own) if lock.id in tokens | flags else None
         if is_own and not (lockers.get(tid) if lock.id in flags else taken):
             continue
         claim = Claim(tid, "likely", ("rehearsal", "code") if taken else ("rehearsal",), path=taken or ())

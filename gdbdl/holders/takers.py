@@ -40,14 +40,21 @@ class Takers:
         inspector.stacks = self._plain.stacks
         return inspector
 
-    def acquisition(self, tid: int, lock: Lock) -> tuple[int, ...] | None:
-        """The call that took it, and its callers. None if the thread's code does not show just one."""
+    def acquisition(self, tid: int, lock: Lock, is_waiter: bool) -> tuple[int, ...] | None:
+        """The call that took it, and its callers. None if the thread's code does not show just one.
+
+        One that `is_waiter` for the same lock has taken its mutex once more.
+        """
         inspector, address = (self._for_flags, lock.mutex.address) if lock.mutex else (self._for_tokens, lock.address)
         for exact in (False, True):
             self._plain.stacks.trace(tid, exact)
             opens = inspector.lock_set(tid, Query(frozenset({_TAKEN})), self._budget).open
             for found in opens:
-                if found.address == address and found.grade != "possible" and found.depth == 1:
+                if (
+                    found.address == address
+                    and found.grade != "possible"
+                    and found.depth == 1 + (is_waiter and bool(lock.mutex))
+                ):
                     return found.path or None
             if all(found.address for found in opens):
                 break

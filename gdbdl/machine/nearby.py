@@ -12,13 +12,13 @@ _NEARBY_BLOCKS = 64
 
 
 def is_near_a_lock(code: Code, frames: Sequence[Frame]) -> bool:
-    """Whether the code that a thread is about to run takes a lock, or reads and writes memory in one instruction."""
+    """Whether the code that a thread is about to run takes a lock, or has an atomic instruction."""
     callers = [frame.pc for frame in reversed(frames) if not code.is_library(frame)]
     queue = [(callers.pop(), True)] if callers else []  # with whether a return leads to the next real frame
     seen = set(queue)
     for start, is_real in queue:
         block = code.block(start)
-        if any(_updates_memory(instruction.ops) for instruction in block):
+        if any(_is_atomic(op) for instruction in block for op in instruction.ops):
             return True
         last = block[-1].ops[-1] if block and block[-1].ops else None
         following = [(block[-1].end, is_real)] if block and not isinstance(last, (ir.Jump, ir.Exit)) else []
@@ -36,12 +36,5 @@ def is_near_a_lock(code: Code, frames: Sequence[Frame]) -> bool:
     return False
 
 
-def _updates_memory(ops: Sequence[ir.Op]) -> bool:
-    stores = (("load", op.address, op.size) for op in ops if isinstance(op, ir.Store))
-    values = [op.value for op in ops if isinstance(op, (ir.Set, ir.Store))]
-    is_swap = any(isinstance(op, ir.CompareAndSwap) for op in ops)
-    return is_swap or any(_mentions(value, load) for load in stores for value in values)
-
-
-def _mentions(expression: ir.Expression, part: ir.Expression) -> bool:
-    return expression == part or (isinstance(expression, tuple) and any(_mentions(e, part) for e in expression[1:]))
+def _is_atomic(op: ir.Op) -> bool:
+    return isinstance(op, ir.CompareAndSwap) or (isinstance(op, ir.Store) and op.atomic is not None)
