@@ -8,7 +8,6 @@ from gdbdl.primitives import futex, glibc, kernel, libraries, musl, python, spin
 from gdbdl.primitives.record import Catalogue, Primitive
 
 BUILT_IN = (
-    *libraries.BY_FUNCTION,
     *python.PRIMITIVES,
     *glibc.PRIMITIVES,
     musl.PRIMITIVE,
@@ -16,6 +15,7 @@ BUILT_IN = (
     *kernel.PRIMITIVES,
     *libraries.BY_WORD,
     futex.PRIMITIVE,
+    *libraries.BUILT_ON_OTHERS,
 )
 
 

@@ -117,7 +117,6 @@ class Catalogue:
         self.effects = Functions(self.records)
         self.steps = tuple(step._replace(type=record.traits.name) for record in self.records for step in record.steps)
         self.lock_types = frozenset(e.type for e in self.effects.all if e.action in ("acquire", "enter")) - {WORD}
-        self.has_own_functions = any(r.functions and not (r.libc or r.standard) for r in self.records)
         self.calls = frozenset(name for record in self.records for name in record.calls)
         self.goes_by_stack = any(record.built_on == ANYTHING for record in self.records)
         self._by_base: dict[str, list[Primitive]] = {}

@@ -1,9 +1,17 @@
 """The locks of libraries and language runtimes."""
 
-from gdbdl.primitives.libraries import guard, rust
-from gdbdl.primitives.record import Primitive
+from gdbdl.primitives.libraries import abseil, boost, guard, libcxx, parking_lot, qt, qt_threads, rust, tbb
 
-# Known by their functions. They may sleep on the C library's primitives, so they are tried before those.
-BY_FUNCTION: tuple[Primitive, ...] = ()
-# Known by their futex words alone, and tried after them.
-BY_WORD = (guard.PRIMITIVE, rust.PRIMITIVE)
+# These are `built_on` a condition variable or a futex, and so are tried on what has been found to be one.
+BUILT_ON_OTHERS = (
+    abseil.PRIMITIVE,
+    *parking_lot.PRIMITIVES,
+    *rust.PRIMITIVES,
+    *qt.PRIMITIVES,
+    *qt_threads.PRIMITIVES,
+    *tbb.PRIMITIVES,
+    boost.PRIMITIVE,
+    *libcxx.PRIMITIVES,
+)
+# Known by their futex words alone, and tried after the C library's.
+BY_WORD = (guard.PRIMITIVE, rust.RWLOCK)

@@ -1,0 +1,93 @@
+"""oneTBB's mutexes (include/oneapi/tbb/*mutex.h, src/tbb/address_waiter.cpp). Nearly all of their code is inlined."""
+
+from __future__ import annotations
+
+from gdbdl.model import Mode, Traits
+from gdbdl.primitives import futex
+from gdbdl.primitives.libraries.sleepers import MAX_READERS, READ, WAKES, counted, frames_of, wait_for
+from gdbdl.primitives.record import ACQUIRE, RELEASE, Effect, Primitive
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
+from gdbdl.primitives.words import Step, Watch, Word
+
+_WRITER, _PENDING, _READER = 1, 2, 4  # in the state of rw_mutex and spin_rw_mutex. A plain mutex is one byte, 0 or 1.
+_ADDRESS = -24  # {address, context} in a sleep_node, from its semaphore's futex
+_READER_CONTEXT = 1
+_SLEEPING = 2  # the semaphore's value
+
+MUTEX = Traits("tbb-mutex", "TBB mutex")
+RW_MUTEX = Traits("tbb-rw-mutex", "TBB rw_mutex", has_readers=True)
+
+_HEADERS, _LIBRARY = r"_ZN3tbb6detail2d\d", r"_ZN3tbb6detail2r1"
+_PLAIN, _RW = _HEADERS + "(5mutex|10spin_mutex)", _HEADERS + "(8rw_mutex|13spin_rw_mutex)"
+_TAKING = rf"({_PLAIN}|{_RW})(4lock|11lock_shared)Ev"
+_WAIT_ON_ADDRESS = _LIBRARY + "15wait_on_addressE"
+
+
+def _decode_sleeper(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    assert call.futex
+    if call.futex.value != _SLEEPING or not frames_of(call, _WAIT_ON_ADDRESS):
+        return None
+    address, context = view.memory.unpack("<2Q", call.futex.address + _ADDRESS) or (0, 0)
+    low = view.memory.integer(address, 1)
+    if low is None or context > _READER_CONTEXT:
+        return None
+    woken = (Word(call.futex.address, 4),)
+    # A writer announces itself before it sleeps, so a state of 1 is a plain mutex's, or as good as that.
+    if low <= _WRITER and context != _READER_CONTEXT:
+        return _plain(view, call, address, woken)
+    return _shared(view, call, address, "read" if context == _READER_CONTEXT else "write", woken)
+
+
+def _plain(view: ProcessView, call: BlockedCall, address: int, woken: tuple[Word, ...]) -> Decoded:
+    lock = counted(address, MUTEX, 0, view.memory.integer(address, 1) == 1, state_mask=1)
+    watch = Watch(1, size=1, free=(Word(address, 1), *woken))
+    return Decoded(lock, wait_for(lock, call), MUTEX.name, watch=watch, frames=frames_of(call, _TAKING))
+
+
+def _shared(view: ProcessView, call: BlockedCall, address: int, mode: Mode, woken: tuple[Word, ...]) -> Decoded | None:
+    state = view.memory.pointer(address) or 0
+    readers = state // _READER
+    if readers > MAX_READERS:
+        return None
+    # An upgrader sets both flags and waits until its own is the only read hold.
+    is_upgrading = bool(readers) and state & (_WRITER | _PENDING) == _WRITER | _PENDING
+    readers -= is_upgrading
+    lock = counted(address, RW_MUTEX, readers, bool(state & _WRITER) and not is_upgrading, state_mask=0xFFFFFFFD)
+    held = Word(address, 8, readers * _READER or _WRITER)
+    granted = Word(address, 8, _READER | _WRITER | _PENDING if is_upgrading and mode == "write" else 0)
+    watch = Watch(0xFFFFFFFC, _READER, _WRITER, size=8, held=(held,), free=(granted, *woken))
+    found = Decoded(lock, wait_for(lock, call, mode), MUTEX.name, watch=watch, frames=frames_of(call, _TAKING))
+    return found._replace(converts=is_upgrading and mode == "write")
+
+
+_STEPS = (
+    Step("set", 1, 1, "acquire"),
+    Step("set", 1, 0, "release", atomic=False),
+    Step("set", 8, _WRITER, "acquire"),
+    Step("and", 8, ~_WRITER, "release"),
+    Step("and", 8, ~(_WRITER | _PENDING), "release"),
+    Step("add", 8, _READER, "acquire", "read"),
+    Step("add", 8, -_READER, "release"),
+    # The end of an upgrade, and a downgrade.
+    Step("add", 8, -_READER - _PENDING, "release"),
+    Step("add", 8, -_READER - _PENDING, "acquire"),
+    Step("add", 8, _READER - _WRITER, "release"),
+    Step("add", 8, _READER - _WRITER, "acquire", "read"),
+)
+_FUNCTIONS = {
+    rf"({_PLAIN}|{_RW})4lockEv": ACQUIRE,
+    _RW + "11lock_sharedEv": READ,
+    rf"({_PLAIN}|{_RW})(6unlock|13unlock_shared)Ev": RELEASE,
+    _LIBRARY + r"\d+notify_by_address": WAKES,
+    _WAIT_ON_ADDRESS: Effect("sleep"),
+}
+PRIMITIVES = (
+    Primitive(
+        MUTEX,
+        _decode_sleeper,
+        patterns={pattern: effect._replace(emulated=True) for pattern, effect in _FUNCTIONS.items()},
+        steps=_STEPS,
+        built_on=futex.TRAITS.name,
+        variants=(RW_MUTEX,),
+    ),
+)
