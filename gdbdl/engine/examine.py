@@ -78,7 +78,7 @@ def examine(program: Program, options: Options) -> Examination:
     _set_aside_passing_waits(waits.by_thread, snapshot)
     doubt_frozen_handovers(waits.by_thread, view, program)
     retries = Retries(view, inspector, budget, waits.by_thread)
-    retries.find()
+    retries.find(without=python.interpreting(inspector.stacks) if python else ())
 
     notes: list[str] = []
     ledger = _ledger(program, view, notes) if options.ledger else None
