@@ -236,13 +236,16 @@ def interrupted_syscall(arch: Arch, registers: Registers, code: Memory) -> Sysca
     size, pc = len(arch.syscall_instruction), registers.get(arch.pc, 0)
     arguments = tuple(registers.get(name, 0) for name in arch.syscall_arguments)
     result = registers.get(arch.result, 0)
+    futex = parse_futex("futex", arguments)
+    word = code.integer(futex.address, 4) if futex else None
+    if futex and futex.value and word == 0:
+        return None  # the lock was released while the handler ran
     if code.read(pc, size) == arch.syscall_instruction:
         return Syscall(syscall_name(arch, registers.get(arch.syscall_number, result)), arguments)
     if signed(result, arch.word) != _EINTR or code.read(pc - size, size) != arch.syscall_instruction:
         return None
     # Only the arguments can tell. The word of a private futex may have changed since, as a mutex's does.
-    futex = parse_futex("futex", arguments)
     if not futex or futex.command not in (WAIT, WAIT_BITSET):
         return None
     is_contended = futex.private and futex.value in (2, 3)
-    return Syscall("futex", arguments) if is_contended or code.integer(futex.address, 4) == futex.value else None
+    return Syscall("futex", arguments) if is_contended or word == futex.value else None
