@@ -2,4 +2,4 @@
 
 from gdbdl.primitives.python import gil
 
-PRIMITIVES = (gil.PRIMITIVE,)
+PRIMITIVES = gil.PRIMITIVES

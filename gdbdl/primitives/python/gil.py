@@ -13,7 +13,14 @@ from gdbdl.primitives.record import Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock
 
 _COND_SIZE = 48
+_WORDS_BEFORE_COND = 4
 _THREAD_STATE_WORDS = 32  # PyThreadState.thread_id moves with each release, but stays within these
+_INTERPRETER_WORD = 2  # of a PyThreadState, after `prev` and `next`
+_MAX_INTERPRETER_SIZE = 1 << 20
+# musl: src/internal/pthread_impl.h and src/thread/pthread_cond_timedwait.c
+_MUSL_TID = {"x86-64": 48, "aarch64": 32}  # in struct pthread
+_MUSL_HEAD, _MUSL_NEXT, _MUSL_BARRIER = 8, 8, 20  # a condition variable's list, and the link and futex of a waiter
+_MUSL_STACK_WORDS, _MUSL_WAITERS = 96, 4096
 
 TRAITS = Traits(
     "gil",
@@ -22,22 +29,55 @@ TRAITS = Traits(
 )
 
 
-def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
+def recorded_tid(view: ProcessView, ident: int) -> int | None:
+    """The TID, as the process knows it, behind a value of threading.get_ident(), which is a pthread_t."""
+    if view.libc != "musl":
+        return pthread_tid(view, ident)
+    is_pthread = ident and view.arch.name in _MUSL_TID and view.memory.pointer(ident) == ident
+    return view.memory.integer(ident + _MUSL_TID[view.arch.name], 4) if is_pthread else None
+
+
+def _decode_glibc(view: ProcessView, call: BlockedCall) -> Decoded | None:
     assert call.futex
     found = condvar.locate(view, call) if call.futex.timed else None
-    if not found or found[1] != found[0] + _COND_SIZE or not view.defines(found[0], "_PyRuntime"):
+    return _decode(view, call, found[0]) if found and found[1] == found[0] + _COND_SIZE else None
+
+
+def _decode_musl(view: ProcessView, call: BlockedCall) -> Decoded | None:
+    """A waiter sleeps on its own stack, where some frame has saved the address of the condition variable."""
+    assert call.futex
+    if not call.futex.timed or not call.inside("cond_"):
         return None
-    address = found[0] - 4 * view.arch.word
-    fields = view.memory.pointers(address, 3)
+    for candidate in view.memory.pointers(call.sp, _MUSL_STACK_WORDS):
+        found = _decode(view, call, candidate)
+        waiter = view.memory.pointer(candidate + _MUSL_HEAD) if found else None
+        for _ in range(_MUSL_WAITERS):
+            if not waiter:
+                break
+            if waiter + _MUSL_BARRIER == call.futex.address:
+                return found
+            waiter = view.memory.pointer(waiter + _MUSL_NEXT)
+    return None
+
+
+def _decode(view: ProcessView, call: BlockedCall, cond: int) -> Decoded | None:
+    memory, word = view.memory, view.arch.word
+    address = cond - _WORDS_BEFORE_COND * word
+    fields = memory.pointers(address, 3)
     if len(fields) < 3 or not 0 < fields[0] < 1 << 32 or fields[2] & 0xFFFFFFFF > 1:
         return None
-    lock = new_lock(address, TRAITS, name="the GIL", holds=1, state_mask=(1 << 32 * view.arch.word) - 1)
-    tids = (pthread_tid(view, word) for word in view.memory.pointers(fields[1], _THREAD_STATE_WORDS))
-    holder = next((tid for tid in tids if tid in view.threads), None)
+    state, is_locked = memory.pointers(fields[1], _THREAD_STATE_WORDS), fields[2] & 1
+    holder = next((tid for tid in (recorded_tid(view, each) for each in state) if tid in view.threads), None)
+    # From 3.12 a sub-interpreter may have its own, which lies in its state on the heap.
+    is_main = view.defines(cond, "_PyRuntime")
+    if not is_main and not (holder and 0 < address - state[_INTERPRETER_WORD] < _MAX_INTERPRETER_SIZE):
+        return None
+    name = "the GIL" if is_main else "a sub-interpreter's GIL"
+    lock = new_lock(address, TRAITS, name=name, holds=1, state_mask=(1 << 8 * _WORDS_BEFORE_COND * word) - 1)
     # last_holder still names this thread for a moment after it has let go.
-    settled = fields[2] & 1 and holder and view.threads[holder] != call.tid
-    lock = owned_by(view, lock, holder) if settled and holder else lock._replace(busy=bool(holder) or not fields[2] & 1)
+    settled = is_locked and holder and view.threads[holder] != call.tid
+    lock = owned_by(view, lock, holder) if settled and holder else lock._replace(busy=bool(holder) or not is_locked)
     return Decoded(lock, Wait(lock.id, timed=True, retries=True))
 
 
-PRIMITIVE = Primitive(TRAITS, decode, libc="glibc")
+PRIMITIVES = (Primitive(TRAITS, _decode_glibc, libc="glibc"), Primitive(TRAITS, _decode_musl, libc="musl"))

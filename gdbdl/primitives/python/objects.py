@@ -32,6 +32,7 @@ IMPORT_LOCK = Traits(
     "",
     cure="Take no lock and wait for no thread while a module is being imported: move that work into a function.",
 )
+FILE_LOCK = Traits("python-file-lock", "the lock of file")
 SEMAPHORE = Traits("python-semaphore", "Semaphore", "event", may_be_lock=True)
 CONDITION = Traits("python-condition", "Condition", "event", with_mutex=True)
 EVENT = Traits("python-event", "Event", "event", with_mutex=True)

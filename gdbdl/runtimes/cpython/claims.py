@@ -77,6 +77,7 @@ def claim_of(tid: int, evidence: Evidence, lock: int) -> Claim | None:
     sources: list[Source] = ["rehearsal"] if strength >= Strength.RELEASED else []
     sources += ["code"] if may_be_taken or strength in (Strength.MAY_HAVE_TAKEN, Strength.UNSURE) else []
     path = place_of(evidence, lock) if "code" in sources else ()
+    sources = ["frames"] if strength >= Strength.BOTH else sources
     return Claim(tid, strength, path, tuple(sources), max(min(map(len, ways)), 1))
 
 

@@ -9,16 +9,16 @@ from gdbdl.model import Certainty, Hold, Lock, LockId
 from gdbdl.primitives.python import objects as traits
 from gdbdl.primitives.view import ProcessView
 from gdbdl.runtimes.cpython import claims, locks
-from gdbdl.runtimes.cpython.balance import Place
 from gdbdl.runtimes.cpython.blocks import position_of
 from gdbdl.runtimes.cpython.claims import Claim, Strength
 from gdbdl.runtimes.cpython.effects import Effects
 from gdbdl.runtimes.cpython.evidence import Evidence, gather, locks_in_blocks
 from gdbdl.runtimes.cpython.forks import is_left_by_fork
 from gdbdl.runtimes.cpython.frames import Frame, Runtime
+from gdbdl.runtimes.cpython.owners import owner_ident, place_inside
 from gdbdl.runtimes.cpython.stacks import Backtraces
 from gdbdl.runtimes.cpython.threads import PythonThread, tid_of
-from gdbdl.runtimes.cpython.waits import LOCK_TRAITS, Awaited, is_in, lock_of, operands
+from gdbdl.runtimes.cpython.waits import LOCK_TRAITS, Awaited, lock_of, operands
 from gdbdl.target.procfs import FORKED
 
 # Instructions that are walked. Counts and not clocks, so that a capture gives the same answer as its process.
@@ -47,6 +47,10 @@ class Holders:
         for tid, awaited in waits.items():
             self._waiters.setdefault(awaited.object, []).append(tid)
         self._wanted = [obj for obj, lock in known.items() if lock.category == "lock" or lock.traits.may_be_lock]
+        self._by_ident = {thread.ident: tid for tid, thread in threads.items()}
+        self._idents = {
+            obj: owner_ident(runtime, waits[self._waiters[obj][0]], threads.values()) for obj in self._wanted
+        }
         self._blocks = {tid: locks_in_blocks(runtime, thread.frames) for tid, thread in threads.items()}
         signals: dict[int, set[str]] = {}
         for awaited in waits.values():
@@ -95,14 +99,7 @@ class Holders:
             self._add_others(tid)
 
     def _recorded_owner(self, obj: int) -> int | None:
-        ident = self._owner_ident(obj)
-        return next((tid for tid, thread in self._threads.items() if thread.ident == ident), None) if ident else None
-
-    def _owner_ident(self, obj: int) -> int:
-        if locks.MODULE_LOCK in self._heap.lineage(obj):
-            return self._heap.integer(self._heap.attribute(obj, "owner")) or 0
-        state = locks.state(self._heap, obj)
-        return state.owner if state and state.reentrant else 0
+        return self._by_ident.get(self._idents[obj])
 
     def _add(self, obj: int, claim: Claim, certainty: Certainty = "proven") -> None:
         key = self.locks[obj].id
@@ -116,12 +113,14 @@ class Holders:
         lock, state = self.locks[obj], locks.state(self._heap, obj)
         if lock.busy:
             return
-        if self._owner_ident(obj):
+        if lock.shared and lock.category == "lock":
+            self._add_shared(obj)
+        elif self._idents[obj]:
             self._settle_owned(obj, state.depth if state else 1)
         elif lock.traits is traits.SEMAPHORE:
             self._settle_semaphore(obj, stuck)
-        elif lock.shared:
-            self._add_shared(obj)
+        elif lock.traits is traits.IMPORT_LOCK and self._heap.kind(obj) == "module":
+            self._change(obj, doubt="no thread's frames show it, so it was taken from C, or by _imp.acquire_lock()")
         elif not state or state.reentrant or state.held is False:
             self._change(obj, busy=True)  # its next owner has yet to get the GIL, and write its name
         else:
@@ -132,8 +131,17 @@ class Holders:
         if tid:
             self._change(obj, owner=tid, holds=depth)
             path = claims.place_of(self.evidence[tid], obj, is_reentrant=True) if tid in self.evidence else ()
-            self._add(obj, Claim(tid, Strength.IN_BLOCK, path or self._import_of(obj, tid), ("owner",), depth))
-        elif tid := tid_of(self._view, self._owner_ident(obj)):  # it has left the interpreter, and may come back
+            self._add(
+                obj,
+                Claim(
+                    tid,
+                    Strength.IN_BLOCK,
+                    path or place_inside(self._runtime, self._waits[self._waiters[obj][0]], self._threads[tid].frames),
+                    ("owner",),
+                    depth,
+                ),
+            )
+        elif tid := tid_of(self._view, self._idents[obj]):  # it has left the interpreter, and may come back
             self._change(obj, owner=tid, holds=depth)
             self._add(obj, Claim(tid, Strength.TAKEN, (), ("owner",), depth))
         elif not self._view.all_threads_seen:
@@ -144,16 +152,6 @@ class Holders:
         else:
             lost = "the thread that owns it exited without releasing it"
             self._change(obj, lost=lost, pattern=patterns.DEAD_OWNER, cure=traits.LEAK_CURE)
-
-    def _import_of(self, module_lock: int, tid: int) -> tuple[Place, ...]:
-        """The calls that led to the import of a lock's module."""
-        heap, frames = self._heap, self._threads[tid].frames
-        name = heap.text(heap.attribute(module_lock, "name"))
-        for index in reversed(range(len(frames)) if name else ()):
-            is_import = is_in(frames[index], "importlib._bootstrap>", "_find_and_load")
-            if is_import and heap.text(self._runtime.variable(frames[index], "name")) == name:
-                return tuple((frame.code, frame.unit) for frame in frames[index:])
-        return ()
 
     def _claims(self, obj: int) -> list[Claim]:
         return [claim for tid, each in self.evidence.items() if (claim := claims.claim_of(tid, each, obj))]
@@ -224,7 +222,7 @@ class Holders:
     def _add_shared(self, obj: int) -> None:
         """A multiprocessing lock notes, in each process, the thread that last took it there."""
         state = locks.state(self._heap, obj)
-        tid = next((tid for tid, thread in self._threads.items() if state and thread.ident == state.owner), None)
+        tid = self._by_ident.get(state.owner) if state else None
         claim = claims.claim_of(tid, self.evidence[tid], obj) if tid in self.evidence and tid else None
         if state and claim and claim.strength >= Strength.RELEASED:  # else another process may have released it
             self._add(obj, claim._replace(sources=("owner", *claim.sources), depth=state.depth))

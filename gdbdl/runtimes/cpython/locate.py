@@ -1,20 +1,19 @@
-"""Find CPython in a process and tell its version, from the dynamic symbols that even a stripped build keeps."""
+"""Tell CPython's version and find its threads, from the dynamic symbols that even a stripped build keeps."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from gdbdl.elf.module import Module
+from gdbdl.runtimes.cpython import RUNTIME_SECTION
+from gdbdl.runtimes.cpython import layout as layouts
+from gdbdl.runtimes.cpython.frames import Runtime, ThreadState
+from gdbdl.runtimes.cpython.layout import Layout
 from gdbdl.target.program import Program
-
-if TYPE_CHECKING:
-    from gdbdl.runtimes.cpython.frames import Runtime, ThreadState
-    from gdbdl.runtimes.cpython.layout import Layout
 
 # Py_Version came with 3.11. Each earlier version is known by a function that it added.
 _ADDED_IN = {"Py_NewRef": 10, "PyCMethod_New": 9, "PyConfig_Read": 8, "PyContext_New": 7}
 _COOKIE = b"xdebugpy"  # _Py_DebugOffsets, at the start of _PyRuntime from 3.13, begins with this and the version
-_SECTION = ".PyRuntime"  # from 3.10
 
 
 class Found(NamedTuple):
@@ -25,22 +24,8 @@ class Found(NamedTuple):
     obstacle: str = ""  # why it cannot be read
 
 
-def locate(program: Program) -> Found | None:
-    """None for a process without CPython, which this tells cheaply."""
-    candidates = [*program.modules("libpython[23]"), program.main, *program.loaded.values()]
-    module = next((each for each in candidates if each and not each.is_runtime and _has_python(each)), None)
-    return _open(program, module) if module else None
-
-
-def _has_python(module: Module) -> bool:
-    return _SECTION in module.sections or (module.imports("Py_Initialize") and bool(module.symbol("Py_Initialize")))
-
-
-def _open(program: Program, module: Module) -> Found:
-    from gdbdl.runtimes.cpython import layout as layouts
-    from gdbdl.runtimes.cpython.frames import Runtime
-
-    symbol, section = module.symbol("_PyRuntime"), module.sections.get(_SECTION)
+def locate(program: Program, module: Module) -> Found:
+    symbol, section = module.symbol("_PyRuntime"), module.sections.get(RUNTIME_SECTION)
     address = symbol.address if symbol else module.bias + section.address if section else 0
     minors = _minor_versions(program, module, address)
     version = f"3.{minors[0]}" if len(minors) == 1 else "3" if minors else "3.6 or older"

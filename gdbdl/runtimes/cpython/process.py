@@ -56,10 +56,10 @@ class PythonProcess:
     def name(self, tid: int) -> str:
         return self._heap.text(self._heap.attribute(self.threads[tid].object, "_name"))
 
-    def decode(self, tid: int, futex: Futex, busy: Collection[str]) -> bool:
+    def decode(self, tid: int, futex: Futex, sp: int, busy: Collection[str]) -> bool:
         """Whether the wait is one of Python's. `busy` are the ids of locks that were seen to change hands."""
         thread = self.threads.get(tid)
-        awaited = thread and awaited_by(self._runtime, thread.frames, futex.address, self._objects)
+        awaited = thread and awaited_by(self._runtime, thread.frames, futex.address, sp, self._objects)
         if not awaited or not awaited.object:
             return False
         if awaited.object not in self._locks:

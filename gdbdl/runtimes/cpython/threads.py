@@ -5,12 +5,11 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from gdbdl.primitives.ownership import pthread_tid
+from gdbdl.primitives.python.gil import recorded_tid
 from gdbdl.primitives.view import ProcessView
 from gdbdl.runtimes.cpython.frames import Frame, Runtime, ThreadState
 from gdbdl.runtimes.cpython.objects import WORD
 
-_MUSL_TID = {"x86-64": 48, "aarch64": 32}  # in struct pthread (src/internal/pthread_impl.h)
 _DEFAULT_NAME = re.compile(r"MainThread|(Thread|Dummy|ThreadPoolExecutor|asyncio)[-_][\d_]+( \(.*\))?")
 _BOOTSTRAP_FRAMES = 2
 
@@ -26,11 +25,7 @@ class PythonThread(NamedTuple):
 
 def tid_of(view: ProcessView, ident: int, native_id: int = 0) -> int | None:
     """The recorded native id is the last resort: after a fork it can still be the parent's."""
-    if view.libc == "musl" and view.arch.name in _MUSL_TID and view.memory.pointer(ident) == ident:
-        recorded = view.memory.integer(ident + _MUSL_TID[view.arch.name], 4)
-    else:
-        recorded = pthread_tid(view, ident)
-    return view.threads.get(recorded or 0) or view.threads.get(native_id)
+    return view.threads.get(recorded_tid(view, ident) or 0) or view.threads.get(native_id)
 
 
 def python_threads(runtime: Runtime, states: tuple[ThreadState, ...], view: ProcessView) -> dict[int, PythonThread]:

@@ -18,6 +18,9 @@ from gdbdl.runtimes.cpython.frames import Frame, Runtime
 from gdbdl.runtimes.cpython.objects import TUPLE, WORD, Heap
 
 THREAD, FUTURE, SIMPLE_QUEUE = "threading.Thread", "concurrent.futures._base.Future", "_queue.SimpleQueue"
+BOOTSTRAP = "importlib._bootstrap>"  # how that frozen module's file name ends
+_STACK_WORDS = 192  # of a native stack, that are searched for the object of a wait
+_BUFFERED_WORDS = 24
 _LIBRARY_FRAMES = 8  # that are searched for what a wait stands for
 _HANDLE_SIZE = 96  # of a ThreadHandle, which has the event that a join waits for (Modules/_threadmodule.c)
 _PUTS, _GETS = ("put", "put_nowait"), ("get", "get_nowait")
@@ -51,6 +54,7 @@ class Awaited(NamedTuple):
     signals: tuple[str, ...] = ()  # its methods that would end the wait
     shared: bool = False  # another process can end it
     at_exit: bool = False  # the interpreter is shutting down
+    owner_field: int = 0  # the address at which a buffered file notes the owner of its lock
 
 
 def lock_of(runtime: Runtime, awaited: Awaited) -> Lock:
@@ -60,7 +64,13 @@ def lock_of(runtime: Runtime, awaited: Awaited) -> Lock:
     # No bits are watched for a change of hands: the threads' own frames show it.
     lock = new_lock(state.word if state else obj, kind, shared=awaited.shared or bool(state), state_mask=0)
     if kind is traits.IMPORT_LOCK:
-        return lock._replace(name=f"the import of {heap.text(heap.attribute(obj, 'name'))}", holds=1)
+        module = heap.text(heap.attribute(obj, "name"))
+        return lock._replace(name=f"the import of {module}" if module else "the global import lock", holds=1)
+    if kind is traits.FILE_LOCK:
+        raw = heap.body(obj)
+        file = heap.attribute(raw, "name") or heap.inherited(heap.bases(heap.type_of(raw).address), "name")
+        number = heap.integer(file)
+        return lock._replace(name=heap.text(file) if number is None else f"descriptor {number}", holds=1)
     if "concurrent.futures._base._Waiter" in heap.lineage(obj):
         return lock._replace(name="several futures", noun="")
     if kind is traits.FUTURE or kind is traits.THREAD:
@@ -84,7 +94,9 @@ def is_condition_wait(runtime: Runtime, frame: Frame) -> bool:
     return is_in(frame, "/threading.py", "wait") and "waiter" in frame.code.variables
 
 
-def awaited_by(runtime: Runtime, frames: Sequence[Frame], futex: int, threads: Mapping[int, int]) -> Awaited | None:
+def awaited_by(
+    runtime: Runtime, frames: Sequence[Frame], futex: int, sp: int, threads: Mapping[int, int]
+) -> Awaited | None:
     """For a thread that sleeps on a semaphore. `threads` are the Thread objects, by ident.
 
     None if that is no wait of Python's: it may be an extension's own.
@@ -104,7 +116,7 @@ def awaited_by(runtime: Runtime, frames: Sequence[Frame], futex: int, threads: M
             return Awaited(joined, traits.THREAD, at_exit=at_exit)
     if is_in(inner, "/futures/thread.py", "_worker"):
         return Awaited(runtime.variable(inner, "work_queue"), traits.QUEUE)
-    if is_in(inner, "importlib._bootstrap>", "acquire"):
+    if is_in(inner, BOOTSTRAP, "acquire"):
         module_lock = runtime.variable(inner, "self")
         if _is_at(heap, heap.attribute(module_lock, "wakeup"), words):
             return Awaited(module_lock, traits.IMPORT_LOCK)
@@ -113,7 +125,23 @@ def awaited_by(runtime: Runtime, frames: Sequence[Frame], futex: int, threads: M
         kind = locks.native_kind(heap, lock)
         return (kind == locks.SEMLOCK and _shared_event(runtime, library, lock)) or Awaited(lock, LOCK_TRAITS[kind])
     queue = next((obj for obj in found if SIMPLE_QUEUE in heap.lineage(obj)), 0)
-    return Awaited(queue, traits.QUEUE, _PUTS) if queue else None
+    if queue:
+        return Awaited(queue, traits.QUEUE, _PUTS)
+    if is_in(inner, BOOTSTRAP, "__enter__", "_get_module_lock", "cb") and "acquire_lock" in inner.code.names:
+        return Awaited(heap.namespace(runtime.globals(inner)).get("_imp", 0), traits.IMPORT_LOCK)
+    return _called_from_c(heap, sp, words)
+
+
+def _called_from_c(heap: Heap, sp: int, words: Sequence[int]) -> Awaited | None:
+    """No frame shows a lock that C takes, as print() does its file's. But the native stack has saved its address."""
+    for obj in dict.fromkeys(word for word in heap.memory.pointers(sp, _STACK_WORDS) if word and not word % WORD):
+        kind = heap.kind(obj)
+        if kind in (locks.LOCK, locks.RLOCK) and _is_at(heap, obj, words):
+            return Awaited(obj, LOCK_TRAITS[kind])
+        fields = heap.memory.pointers(obj, _BUFFERED_WORDS) if kind.startswith("_io.Buffered") else ()
+        if found := set(words).intersection(fields):  # `lock`, and then `owner` (Modules/_io/bufferedio.c)
+            return Awaited(obj, traits.FILE_LOCK, owner_field=obj + WORD * (fields.index(found.pop()) + 1))
+    return None
 
 
 def operands(runtime: Runtime, frame: Frame) -> Iterator[int]:
