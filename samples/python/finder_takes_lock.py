@@ -10,7 +10,7 @@ class Finder:
     def find_spec(self, name, path, target=None):
         staged.wait()
         with registry:  # WAIT load
-            return None
+            return
 
 
 def load():

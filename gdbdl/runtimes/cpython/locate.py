@@ -43,7 +43,11 @@ def locate(program: Program, module: Module) -> Found:
         # A wrong layout finds no code object where a frame should have one.
         if threads and (any(thread.frames for thread in threads) or all(thread.complete for thread in threads)):
             return Found(module, f"3.{layout.minor}{'t' * layout.free_threaded}", runtime, tuple(threads))
-        if threads == [] and program.memory.pointer(address + layout.runtime_interpreters) is not None:
+        if (
+            threads == []
+            and len(minors) == 1
+            and program.memory.pointer(address + layout.runtime_interpreters) is not None
+        ):
             return Found(module, version)  # it has not been started, or has been finalised
     return Found(module, version, obstacle="its threads are missing from memory, damaged, or laid out in another way")
 
