@@ -24,7 +24,11 @@ def part_of(path):
     return path.parts[0].removesuffix(".py")
 
 
-def imports(folder):
+def _name_of(node):
+    return getattr(node, "attr", None) or getattr(node, "id", None)
+
+
+def _imports(folder):
     """Each (file, the dotted name that it imports), at any depth: a late import ties two packages as well."""
     for path, tree in modules(folder).items():
         for node in ast.walk(tree):
@@ -33,10 +37,15 @@ def imports(folder):
             elif isinstance(node, ast.ImportFrom):
                 base = (folder.name, *path.parts)[: -node.level] if node.level else ()
                 yield from ((path, ".".join(filter(None, (*base, node.module, alias.name)))) for alias in node.names)
-            elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module") and node.args:
+            elif isinstance(node, ast.Call) and _name_of(node.func) == "import_module" and node.args:
                 name = node.args[0].values[0] if isinstance(node.args[0], ast.JoinedStr) else node.args[0]
                 if isinstance(name, ast.Constant):
                     yield path, name.value
+
+
+@functools.cache
+def imports(folder):
+    return list(_imports(folder))
 
 
 def importers(folder, name):
@@ -88,7 +97,7 @@ class _NameTests:
         for node in ast.walk(tree):
             if isinstance(node, (ast.Assign, ast.AnnAssign, ast.NamedExpr)) and node.value:
                 for target in getattr(node, "targets", None) or [node.target]:
-                    self._assigned[ast.unparse(target)].append(node.value)
+                    self._assigned[getattr(target, "id", None)].append(node.value)
 
     def lines(self):
         for node in ast.walk(self._tree):
@@ -111,7 +120,8 @@ class _NameTests:
 
     def _is_type(self, node):
         readers = (".type", "['type']", ".get('type')", "traits.name", "primitive.name")
-        return any(ast.unparse(each).endswith(readers) for each in self._meanings(node))
+        nodes = (each for each in self._meanings(node) if isinstance(each, (ast.Attribute, ast.Subscript, ast.Call)))
+        return any(ast.unparse(each).endswith(readers) for each in nodes)
 
     def _words(self, node):
         nodes = (inner for each in self._meanings(node) for inner in ast.walk(each))

@@ -2,12 +2,15 @@
 
 import os
 import re
+import signal
 
 from gdbdl.model import Process, Report, Site, Thread
 from gdbdl.report.source import Sources
 from gdbdl.report.style import Style
 from gdbdl.report.text import render
-from tests.harness import ROOT, diagnose, gcore, gdb, gdbdl, hanging, thread_named
+from gdbdl.target import sampling
+from gdbdl.target.live import LiveSnapshot
+from tests.harness import ROOT, activities, diagnose, gcore, gdb, gdbdl, hanging, thread_named, wait_for
 
 PROGRAM = ROOT / "tests/programs/no_finding.c"
 SCREEN = 40
@@ -49,6 +52,16 @@ def test_running_threads_are_sampled_and_no_call_fails():
     assert thread_named(hang, report, "reader")["motion"] == {"kind": "transfers", "samples": 0}
     assert re.search(r'first:\n  Thread "spinner".*\n.*\n.*\n    It seems to get nowhere', text)
     assert re.search(rf"running\n    in spinner\(\) at no_finding.c:{line_of('spinner')}", in_core)
+
+
+def test_a_thread_that_is_asleep_or_stopped_is_not_waited_for(monkeypatch):
+    monkeypatch.setattr(sampling, "_PATIENCE", 10**6)
+    with hanging(PROGRAM) as hang:
+        snapshot, tid = LiveSnapshot(hang.pid), hang.tids["fetcher"]
+        assert sampling.sample(snapshot, [tid], lambda *_: None) == {tid: "sleeps"}
+        os.kill(hang.pid, signal.SIGSTOP)
+        wait_for(lambda: activities(hang.pid)[tid].state == "T", "it to stop")
+        assert sampling.transferring(hang.pid, [tid]) == set()
 
 
 def test_many_kinds_of_thread_still_fit_a_screen():

@@ -65,7 +65,7 @@ def _sampled(examination: Examination, threads: Sequence[Thread]) -> Iterable[Th
         start = registers[program.arch.sp] - _RED_ZONE
         end = max((frame.cfa or 0 for frame in frames), default=0)
         data = program.snapshot.memory.read_some(start, min(max(end - start, _RED_ZONE), _FRAME_COMPARED))
-        samples[tid].append(_Sample(frames, stacks.stack(tid), (dict(registers), data)))
+        samples[tid].append(_Sample(frames, stacks.stack(tid), ({**registers, "eflags": 0}, data)))
 
     reasons = sample(program.snapshot, samples, look)
     for thread in threads:

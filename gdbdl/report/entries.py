@@ -10,7 +10,6 @@ from itertools import groupby
 from gdbdl.graph.mlag import Mlag
 from gdbdl.holders.frames import holding_frame
 from gdbdl.model import Hold, Lock, LockId, Report, Site, Stack, Thread, own_frames
-from gdbdl.report import channels
 from gdbdl.report.source import Sources, printable
 from gdbdl.report.style import Style
 from gdbdl.report.words import Names, evidence_of, function_of, line_of, motion_of, place_of, plural
@@ -145,6 +144,8 @@ class Entries:
         lock = self.report.locks[wait.lock]
         lines = self._located(_aligned(self.wait_phrase(thread)), ", in ", thread.wait_stack, thread.holds)
         if lock.category == "channel" or (lock.category == "lock" and lock.keepers):
+            from gdbdl.report import channels
+
             lines += [INDENT + line for line in channels.circumstances(lock, wait)]
         library = [site.function or "" for site in _until_own(thread.wait_stack)]
         remarks = [text for name, text in lock.traits.remarks.items() if any(re.search(name, each) for each in library)]

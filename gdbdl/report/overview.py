@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from collections.abc import Sequence
 
 from gdbdl.model import Report, Thread, own_frames
@@ -13,6 +14,7 @@ from gdbdl.report.words import listed, motion_of, place_of, plural
 
 _TOLD_APART_BY = 4  # frames of the user's
 _CROWD = 4
+_WIDTH = 106
 # How little a thread's state says of a hang. A server with nothing to do consists of the last three.
 _SPINNING, _HOLDING, _HELD_UP, _RUNNING, _EXPECTING, _POOLED, _LISTENING, _NAPPING = range(0, 16, 2)
 _CALLS = {
@@ -82,7 +84,8 @@ def _group(entries: Entries, members: Sequence[Thread]) -> list[str]:
         lines += [line[4:] for line in quote(own[0], entries.sources, style)]
     if thread.waits and (lock := entries.report.locks[thread.waits.lock]).category == "channel":
         about = "; ".join(channels.circumstances(lock, thread.waits))
-        lines.append(f"    waits for {entries.names.lock(lock.id)}" + (f": {about}" if about else ""))
+        text = f"waits for {entries.names.lock(lock.id)}" + (f": {about}" if about else "")
+        lines += [f"    {line}" for line in textwrap.wrap(text, _WIDTH, max_lines=2, placeholder=" ...")]
     lines += [f"    {' '.join(entries.hold_phrase(hold))}" for hold in thread.holds[:2]]
     return lines + ([f"    {motion_of(thread.motion)}"] if thread.motion else [])
 

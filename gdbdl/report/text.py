@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from gdbdl import patterns
 from gdbdl.graph.findings import pattern_of
 from gdbdl.model import Cycle, LockId, Report
-from gdbdl.report import causes, processes
+from gdbdl.report import causes
 from gdbdl.report.entries import Entries
 from gdbdl.report.source import Sources, printable
 from gdbdl.report.style import Style
@@ -62,7 +62,10 @@ def render(report: Report, style: Style, sources: Sources, everything: bool = Fa
         sections.append(_bystanders(entries, everything))
     else:
         sections += _no_finding(entries, everything, room=_SCREEN - sum(map(len, sections)))
-    sections.append(processes.section(entries, everything))
+    if report.others or report.process.unexamined:
+        from gdbdl.report import processes
+
+        sections.append(processes.section(entries, everything))
     notes = [*report.gaps, *unseen, *report.notes]
     sections.append(
         [line for note in [*map(printable, notes), *entries.stale_sources()] for line in paragraph(f"Note: {note}", "")]

@@ -29,9 +29,9 @@ _MOTIONS = {
     "still": "It seems to get nowhere: {} samples found it in one loop, with the same registers and stack.",
     "loops": "It may be slow or in an endless loop: {} samples found it in one function, with changing data.",
     "moves": "It seems to be at work: {} samples found it in different functions beneath that one.",
-    "sleeps": "It seems to be at work: it sleeps and wakes. A stop could make its call fail, so none was made.",
-    "transfers": "It seems to be at work: it reads or writes data. A stop could cut that short, so none was made.",
-    "kernel": "It spends its time in the kernel. A stop could cut its call short, so none was made.",
+    "sleeps": "It seems to be at work: it sleeps and wakes. A stop could make its call fail, so it was not sampled.",
+    "transfers": "It seems to be at work: it reads or writes data. A stop could cut that short, so it was not sampled.",
+    "kernel": "It spends its time in the kernel. A stop could cut its call short, so it was not sampled.",
 }
 _NAMES_LISTED = 4
 

@@ -18,7 +18,7 @@ from gdbdl.target.snapshot import Registers, registers_from_task
 
 SAMPLES = 6
 _QUIET, _IN_KERNEL = 40_000_000, 200_000_000  # nanoseconds on a processor: before a stop, and before giving up on one
-_PATIENCE, _INTERVAL = 1.5, 0.002  # seconds, for all threads together
+_PATIENCE, _INTERVAL = 2.5, 0.002  # seconds, for all threads together
 _RED_ZONE, _STACK_COPIED = 128, 32 * 1024
 _UTIME = 11  # among the fields that follow the name in /proc/PID/stat: see proc(5)
 
@@ -27,6 +27,7 @@ Reason = Literal["sleeps", "transfers", "kernel"]
 
 
 class _Counters(NamedTuple):
+    is_asleep: bool
     sleeps: str | None
     transferred: bytes  # rchar and wchar
     user_ticks: int
@@ -34,14 +35,15 @@ class _Counters(NamedTuple):
 
 
 def _counters(pid: int, tid: int) -> _Counters | None:
+    """None for a thread that has exited or is stopped."""
     folder = f"/proc/{pid}/task/{tid}"
     stat, run = procfs.read(f"{folder}/stat").rpartition(b") ")[2].split(), procfs.read(f"{folder}/schedstat").split()
-    if len(stat) <= _UTIME + 1:
+    if len(stat) <= _UTIME + 1 or stat[0] in b"TtZX":
         return None
     user, system = int(stat[_UTIME]), int(stat[_UTIME + 1])
     run_time = (int(run[0]) if run else 0) or (user + system) * 10_000_000
     sleeps = procfs.status(pid, tid).get("voluntary_ctxt_switches")
-    return _Counters(sleeps, procfs.read(f"{folder}/io").partition(b"syscr")[0], user, run_time)
+    return _Counters(stat[0] != b"R", sleeps, procfs.read(f"{folder}/io").partition(b"syscr")[0], user, run_time)
 
 
 def sample(snapshot: LiveSnapshot, tids: Iterable[int], look: Callable[[int, Registers], None]) -> dict[int, Reason]:
@@ -72,10 +74,27 @@ def sample(snapshot: LiveSnapshot, tids: Iterable[int], look: Callable[[int, Reg
     return reasons
 
 
+def transferring(pid: int, tids: Iterable[int]) -> set[int]:
+    """Those of these running threads that read or write data. A stop could make such a call return early."""
+    watched = {tid: counters for tid in tids if (counters := _counters(pid, tid))}
+    found, deadline = set(), time.monotonic() + _PATIENCE
+    while watched and time.monotonic() < deadline:
+        time.sleep(_INTERVAL)
+        for tid, before in list(watched.items()):
+            now = _counters(pid, tid)
+            reason = now and _reason(before, now, is_first=True)
+            # One long call shows no data until it returns, but no time outside the kernel either.
+            if not now or reason or (now.user_ticks > before.user_ticks and _is_due(before, now, is_first=False)):
+                del watched[tid]
+            if reason in ("transfers", "kernel"):
+                found.add(tid)
+    return found
+
+
 def _reason(before: _Counters, now: _Counters, is_first: bool) -> Reason | None:
     if now.transferred != before.transferred:
         return "transfers"
-    if now.sleeps != before.sleeps:
+    if now.is_asleep or now.sleeps != before.sleeps:
         return "sleeps"
     is_in_kernel = is_first and now.user_ticks == before.user_ticks and now.run_time - before.run_time > _IN_KERNEL
     return "kernel" if is_in_kernel else None
