@@ -4,7 +4,7 @@ import struct
 from typing import NamedTuple
 
 PT_LOAD, PT_NOTE = 1, 4
-NT_PRSTATUS, NT_PRPSINFO = 1, 3
+NT_PRSTATUS, NT_PRPSINFO, NT_FILE = 1, 3, 0x46494C45
 
 
 class Segment(NamedTuple):
