@@ -20,6 +20,7 @@ from gdbdl.memory import MAX_READ, PAGE, Memory
 _LIBC = re.compile(
     r"(lib(c|pthread|dl|rt|m|anl)(-[\d.]+)?\.so.*|ld(64)?[-.].*so.*|libc\.musl.*|\[vdso\]|libgdbdl.*\.so)"
 )
+_INTERPRETER = re.compile(r"(lib)?python[\d.]*[a-z]?(\.so[.\d]*)?|platform-python[\d.]*")
 _LANGUAGE_RUNTIME = re.compile(r"lib(stdc\+\+|c\+\+|c\+\+abi|gcc_s|std-[0-9a-f]+|[at]san)\.so.*")
 _DT_PLTRELSZ, _DT_STRTAB, _DT_SYMTAB, _DT_RELA, _DT_RELASZ, _DT_STRSZ, _DT_JMPREL = 2, 5, 6, 7, 8, 10, 23
 _DT_RELACOUNT = 0x6FFFFFF9
@@ -75,6 +76,7 @@ class Module:
         self.base = base
         self.is_libc = bool(_LIBC.fullmatch(self.name))
         self.is_runtime = self.is_libc or bool(_LANGUAGE_RUNTIME.fullmatch(self.name))
+        self.is_interpreter = bool(_INTERPRETER.fullmatch(self.name))  # its code says nothing of the user's locks
         self.is_monitor = self.name.startswith("libgdbdl")
         self.is_program = False
         self.mismatched: str | None = None  # a file that was found, and is another build
