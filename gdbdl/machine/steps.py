@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gdbdl.machine import ir
 from gdbdl.machine.state import State, symbol
 from gdbdl.machine.terms import Term, Value, combine, evaluate
-from gdbdl.primitives.words import Step
+from gdbdl.primitives.words import NODE, Step
 
 # Values for the word, to find what a swap does to it. They leave room for a count to rise and fall.
 _SAMPLES = (0x4000_0A5F, 0x2000_F5A0)
@@ -31,13 +31,19 @@ def match(steps: Sequence[Step], op: ir.Store | ir.CompareAndSwap, state: State,
     found = [
         (combine("add", address, step.offset & ir.MASK), step)
         for step in candidates
-        if (step.operation, step.operand & ir.mask(op.size)) == done and _applies(step, address, state, is_atomic)
+        if done and _is_done_by(step, *done) and _applies(step, address, state, is_atomic)
     ]
     if not found:
         return None
     # A release by a swap is tried again, or finished by a call, so it is taken to succeed.
-    is_attempt = isinstance(op, ir.CompareAndSwap) or (is_atomic and found[0][1].operation == "set")
-    return Change(found, is_attempt and found[0][1].action == "acquire")
+    first = found[0][1]
+    is_attempt = isinstance(op, ir.CompareAndSwap) or (is_atomic and first.operation == "set" and first.operand != NODE)
+    return Change(found, is_attempt and first.action == "acquire")
+
+
+def _is_done_by(step: Step, operation: str, operand: int) -> bool:
+    is_same = operand >> 32 != 0 if step.operand == NODE else step.operand & ir.mask(step.size) == operand
+    return step.operation == operation and is_same
 
 
 def _applies(step: Step, address: Value, state: State, is_atomic: bool) -> bool:

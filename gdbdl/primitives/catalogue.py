@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from gdbdl.primitives import futex, glibc, kernel, libraries, musl, python, spinlock
+from gdbdl.primitives.libraries import guard
 from gdbdl.primitives.record import Catalogue, Primitive
 
 BUILT_IN = (
@@ -13,12 +14,14 @@ BUILT_IN = (
     musl.PRIMITIVE,
     spinlock.PRIMITIVE,
     *kernel.PRIMITIVES,
-    *libraries.BY_WORD,
+    guard.PRIMITIVE,
     futex.PRIMITIVE,
-    *libraries.BUILT_ON_OTHERS,
 )
 
 
-def catalogue(own: Iterable[Primitive] = ()) -> Catalogue:
-    """The user's own records come first, since their locks are built on the others."""
-    return Catalogue((*own, *BUILT_IN))
+def catalogue(own: Iterable[Primitive] = (), *, lazily: bool = False) -> Catalogue:
+    """The user's own records come first. `lazily` leaves out the libraries' until a wait or a symbol calls for them."""
+    found = Catalogue((*own, *BUILT_IN), libraries.DEFERRED)
+    if not lazily:
+        found.complete()
+    return found

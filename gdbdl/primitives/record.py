@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cached_property
 from typing import Literal, NamedTuple
 
 from gdbdl.model import Lock, Mode, Traits
@@ -14,11 +13,12 @@ from gdbdl.primitives.words import Step
 FUTEX_CALLS = frozenset({"futex", "restart_syscall"})
 RUNNING = ""  # in place of a system call, for a thread that spins
 WORD = "word"  # in place of a primitive's name, for a lock that code takes in line, with a compare-and-swap
+WAKE = "wake"  # in place of a primitive's name, for a bare futex call
 IN_LINE = "in line"  # among the names of the primitives that are looked for: follow their `steps` too
 ANYTHING = "*"  # as `built_on`: it is tried last, on every wait, whether or not another primitive has decoded it
 EBUSY, ETIMEDOUT = 16, 110
 _MANGLED = ("_Z", "_R")  # by C++ and Rust
-_PART = re.compile(r"\.(cold|part|constprop|isra)\b")  # a compiler's piece or copy of a function, with other arguments
+_PARTS = (".cold", ".part", ".constprop", ".isra")  # a compiler's piece or copy of a function, with other arguments
 _MAX_SYMBOL = 512  # characters that are matched; the target chooses its symbols
 
 
@@ -66,30 +66,49 @@ class Primitive(NamedTuple):
     built_on: str = ""  # decode only the waits that were found to be for this primitive, given as `call.beneath`
 
 
+class Deferred(NamedTuple):
+    """Records that are not worth importing unless the target shows a sign of them."""
+
+    load: Callable[[], Iterable[Primitive]]
+    built_on: frozenset[str]  # a wait for one of these primitives is such a sign, as is a thread that polls a word
+    marks: tuple[str, ...]  # and so is one of these in a mangled symbol
+
+
 class Functions(Mapping[str, Effect]):
     """What functions do, by symbol. Iteration gives only those that are listed by their whole name."""
 
-    def __init__(self, records: Iterable[Primitive]) -> None:
+    def __init__(self, records: Iterable[Primitive], on_symbol: Callable[[str], None] = lambda name: None) -> None:
+        """`on_symbol` is shown each new mangled symbol, and may `add` records for it."""
         self._named: dict[str, Effect] = {}
         self._patterns: list[tuple[str, Effect]] = []
         self._matched: dict[str, Effect | None] = {}
+        self._any_pattern: re.Pattern[str] | None = None
+        self._on_symbol = on_symbol
+        self.add(records)
+
+    def add(self, records: Iterable[Primitive]) -> None:
         for record in records:
             for name, effect in record.functions.items():
                 self._named.setdefault(name, effect._replace(type=effect.type or record.traits.name))
             self._patterns += [(p, e._replace(type=e.type or record.traits.name)) for p, e in record.patterns.items()]
         self.all = (*self._named.values(), *(effect for _, effect in self._patterns))
+        self._any_pattern = None
 
-    @cached_property
-    def _any_pattern(self) -> re.Pattern[str]:
-        """Each is marked by an empty group at its end, which is the last to close."""
-        return re.compile("|".join(f"(?:{pattern})(?P<p{index}>)" for index, (pattern, _) in enumerate(self._patterns)))
+    def _match(self, name: str) -> Effect | None:
+        self._on_symbol(name)
+        if not self._patterns or any(part in name for part in _PARTS):
+            return None
+        # Each pattern is marked by an empty group at its end, which is the last to close.
+        marked = (f"(?:{pattern})(?P<p{index}>)" for index, (pattern, _) in enumerate(self._patterns))
+        self._any_pattern = self._any_pattern or re.compile("|".join(marked))
+        match = self._any_pattern.match(name[:_MAX_SYMBOL])
+        return self._patterns[int(match.lastgroup[1:])][1] if match and match.lastgroup else None
 
     def _find(self, name: str) -> Effect | None:
         if name in self._named or not name.startswith(_MANGLED):
             return self._named.get(name)
         if name not in self._matched:
-            match = None if _PART.search(name) else self._any_pattern.match(name[:_MAX_SYMBOL])
-            self._matched[name] = self._patterns[int(match.lastgroup[1:])][1] if match and match.lastgroup else None
+            self._matched[name] = self._match(name)
         return self._matched[name]
 
     def __getitem__(self, name: str) -> Effect:
@@ -110,24 +129,45 @@ class Functions(Mapping[str, Effect]):
 class Catalogue:
     """The primitives that one analysis knows. The first that recognises a wait decodes it."""
 
-    def __init__(self, records: Iterable[Primitive]) -> None:
-        self.records = tuple(records)
-        self.traits = {t.name: t for record in reversed(self.records) for t in (*record.variants, record.traits)}
-        self.traits[WORD] = Traits(WORD, "lock")
-        self.effects = Functions(self.records)
+    def __init__(self, records: Iterable[Primitive], deferred: Deferred | None = None) -> None:
+        self.records: tuple[Primitive, ...] = ()
+        self.traits = {WORD: Traits(WORD, "lock"), WAKE: Traits(WAKE, "futex", "event")}
+        self.effects = Functions((), self._complete_for)
+        self._by_base: dict[str, list[Primitive]] = {}
+        self._deferred = deferred
+        self._add(tuple(records))
+
+    def _add(self, records: tuple[Primitive, ...]) -> None:
+        self.records += records
+        self.effects.add(records)
+        for record in records:
+            self._by_base.setdefault(record.built_on, []).append(record)
+            for traits in (record.traits, *record.variants):
+                self.traits.setdefault(traits.name, traits)
         self.steps = tuple(step._replace(type=record.traits.name) for record in self.records for step in record.steps)
         self.lock_types = frozenset(e.type for e in self.effects.all if e.action in ("acquire", "enter")) - {WORD}
         self.calls = frozenset(name for record in self.records for name in record.calls)
-        self.goes_by_stack = any(record.built_on == ANYTHING for record in self.records)
-        self._by_base: dict[str, list[Primitive]] = {}
-        for record in self.records:
-            self._by_base.setdefault(record.built_on, []).append(record)
+        self.goes_by_stack = ANYTHING in self._by_base
+
+    def complete(self) -> None:
+        """Take in the deferred records."""
+        deferred, self._deferred = self._deferred, None
+        if deferred:
+            self._add(tuple(deferred.load()))
+
+    def _complete_for(self, symbol: str) -> None:
+        if self._deferred and any(mark in symbol for mark in self._deferred.marks):
+            self.complete()
 
     def decode(self, view: ProcessView, call: BlockedCall) -> Decoded | None:
         """None for a thread that waits for no other thread."""
         if call.name in FUTEX_CALLS and not call.futex:
             return None
+        if call.polled:
+            self.complete()
         found = self._first("", view, call)
+        if found and self._deferred and found.lock.traits.name in self._deferred.built_on:
+            self.complete()
         if found and found.lock.traits.name in self._by_base:
             found = self._first(found.lock.traits.name, view, call._replace(beneath=found)) or found
         if ANYTHING in self._by_base:

@@ -62,6 +62,7 @@ class BlockedCall(NamedTuple):
     stack: CallStack = CallStack()
     beneath: Decoded | None = None  # for a primitive that is built on another, the wait as that one read it
     polled: tuple[int, int] | None = None  # the address and size of a word that a running thread keeps reading
+    claim: int = 0  # what it would store there if the word were clear
 
     def inside(self, *parts: str) -> bool:
         return any(part in name for name in self.functions for part in parts)
@@ -88,6 +89,7 @@ class ProcessView(NamedTuple):
     all_threads_seen: bool = True
     # For a word that has changed under a sleeper: True if a wake-up is on its way, None if one may be.
     waking: Callable[[int], bool | None] = lambda address: False
+    stack_pointers: Callable[[], Mapping[int, int]] = dict  # by thread. This may stop those that are running.
 
 
 class Decoded(NamedTuple):
@@ -105,6 +107,7 @@ class Decoded(NamedTuple):
     unchecked: bool = False  # any thread may release it, though it records an owner
     frames: int = 0  # how many of the innermost are the primitive's own, beyond the C library's
     converts: bool = False  # the waiter has given a read hold towards this wait, as in an upgrade
+    holders: tuple[int, ...] = ()  # the threads that its own structure shows, one for each hold
     uncounted: bool = False  # how it is held, and by how many, cannot be read
     by_thread: bool = False  # another thread in the same call, with the same stack, may be waiting for something else
     by_stack: bool = False  # another thread in the same system call may be waiting for something else

@@ -10,6 +10,8 @@ from typing import Literal, NamedTuple
 
 from gdbdl.model import Mode
 
+NODE = 1 << 64  # as the operand of a Step: the address of any object on the stack
+
 
 class Word(NamedTuple):
     """A value for a place in a rehearsal's copy of memory."""

@@ -1,17 +1,32 @@
-"""The locks of libraries and language runtimes."""
+"""The locks of libraries and language runtimes. Most programs use none, so their records are imported on demand."""
 
-from gdbdl.primitives.libraries import abseil, boost, guard, libcxx, parking_lot, qt, qt_threads, rust, tbb
+from __future__ import annotations
 
-# These are `built_on` a condition variable or a futex, and so are tried on what has been found to be one.
-BUILT_ON_OTHERS = (
-    abseil.PRIMITIVE,
-    *parking_lot.PRIMITIVES,
-    *rust.PRIMITIVES,
-    *qt.PRIMITIVES,
-    *qt_threads.PRIMITIVES,
-    *tbb.PRIMITIVES,
-    boost.PRIMITIVE,
-    *libcxx.PRIMITIVES,
+from gdbdl.primitives import futex
+from gdbdl.primitives.glibc import condvar
+from gdbdl.primitives.record import Deferred, Primitive
+
+
+def _records() -> tuple[Primitive, ...]:
+    from gdbdl.primitives.libraries import abseil, boost, libcxx, parking_lot, qt, qt_threads, rust, tbb, tbb_spinning
+
+    modules = (abseil, parking_lot, rust, qt, qt_threads, tbb, tbb_spinning, boost, libcxx)
+    return tuple(record for module in modules for record in module.PRIMITIVES)
+
+
+DEFERRED = Deferred(
+    _records,
+    built_on=frozenset({futex.TRAITS.name, condvar.TRAITS.name}),
+    marks=(
+        "4absl",
+        "5boost",
+        "3tbb",
+        "Mutex",
+        "QReadWriteLock",
+        "RwLock",
+        "4Once",
+        "timed_mutex",
+        "_mutex_base",
+        "11__call",
+    ),
 )
-# Known by their futex words alone, and tried after the C library's.
-BY_WORD = (guard.PRIMITIVE, rust.RWLOCK)

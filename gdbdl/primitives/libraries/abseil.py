@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from gdbdl.model import Mode, Traits
+from gdbdl.model import Lock, Mode, Traits
 from gdbdl.primitives import futex
 from gdbdl.primitives.libraries.sleepers import (
     MAX_READERS,
@@ -17,6 +17,7 @@ from gdbdl.primitives.libraries.sleepers import (
     TRY_READ,
     counted,
     frames_of,
+    if_held,
     stack_words,
     wait_for,
 )
@@ -71,6 +72,16 @@ def _mutex_of(view: ProcessView, call: BlockedCall, synch: int, request: _Reques
     return next(iter(rings)) if is_plain else None
 
 
+def _state(view: ProcessView, address: int) -> Lock | None:
+    """The count of readers is in the mutex's word, until that is needed to point to a waiter, which then has it."""
+    word = view.memory.pointer(address) or 0
+    count = (view.memory.pointer((word & ~_FLAGS) + _READERS) or 0) if word & _WAIT else word
+    readers = count // _ONE if word & _READER else 0
+    if readers > MAX_READERS:
+        return None
+    return counted(address, TRAITS, readers, bool(word & _WRITER), state_mask=_READER | _WRITER)
+
+
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     assert call.futex
     synch = call.futex.address - _FUTEX
@@ -82,28 +93,29 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     address = None if request.has_condition else _mutex_of(view, call, synch, request)
     if address is None:
         return idle if request.has_condition or request.from_condvar else None
-    word = view.memory.pointer(address) or 0
-    readers = (view.memory.pointer((word & ~_FLAGS) + _READERS) or 0) // _ONE if word & _READER else 0
-    if readers > MAX_READERS:
+    lock = _state(view, address)
+    if not lock:
         return None
-    lock = counted(address, TRAITS, readers, bool(word & _WRITER), state_mask=_READER | _WRITER)
-    held = Word(address, 8, _READER | readers * _ONE if readers else _WRITER)
+    held = Word(address, 8, _READER | lock.holds * _ONE if lock.mode == "read" else _WRITER)
     woken = Word(address, 8), Word(synch + _STATE, 4), Word(call.futex.address, 4, 1)
     frames = frames_of(call, _MUTEX)
     watch = Watch(0xFFFFFF00, _ONE, _WRITER, size=8, held=(held,), free=() if frames else woken)
     return Decoded(lock, wait_for(lock, call, request.mode), TRAITS.name, watch=watch, frames=frames)
 
 
-PRIMITIVE = Primitive(
-    TRAITS,
-    decode,
-    patterns={
-        _MUTEX + r"(4Lock|4lock|8LockWhen|\d+LockWhenWith[A-Za-z]+?)E(v|RK)": ACQUIRE,
-        _MUTEX + r"(10ReaderLock|11lock_shared|\d+ReaderLockWhen[A-Za-z]*?)E(v|RK)": READ,
-        _MUTEX + r"(7TryLock|8try_lock)Ev": TRY,
-        _MUTEX + r"(13ReaderTryLock|15try_lock_shared)Ev": TRY_READ,
-        _MUTEX + r"(6Unlock|6unlock|12ReaderUnlock|13unlock_shared)Ev": RELEASE,
-    },
-    built_on=futex.TRAITS.name,
-    variants=(_CONDITION,),
+PRIMITIVES = (
+    Primitive(
+        TRAITS,
+        decode,
+        patterns={
+            _MUTEX + r"(4Lock|4lock|8LockWhen|\d+LockWhenWith[A-Za-z]+?)E(v|RK)": ACQUIRE,
+            _MUTEX + r"(10ReaderLock|11lock_shared|\d+ReaderLockWhen[A-Za-z]*?)E(v|RK)": READ,
+            _MUTEX + r"(7TryLock|8try_lock)Ev": TRY,
+            _MUTEX + r"(13ReaderTryLock|15try_lock_shared)Ev": TRY_READ,
+            _MUTEX + r"(6Unlock|6unlock|12ReaderUnlock|13unlock_shared)Ev": RELEASE,
+        },
+        peek=if_held(_state),
+        built_on=futex.TRAITS.name,
+        variants=(_CONDITION,),
+    ),
 )

@@ -80,20 +80,22 @@ def _flag(offset: int, lock: int) -> tuple[Step, Step]:
 _GUARD = mutex.TRAITS.name
 _COUNTED = Step("add", 4, 1, "acquire", "read", atomic=False, guard=(_GUARD, _STATE_CHANGE))
 _MUTEX = r"_ZN5boost12shared_mutex"
-PRIMITIVE = Primitive(
-    TRAITS,
-    decode,
-    patterns={
-        _MUTEX + "4lockEv": ACQUIRE._replace(emulated=True),
-        _MUTEX + "11lock_sharedEv": READ._replace(emulated=True),
-        _MUTEX + "(6unlock|13unlock_shared)Ev": RELEASE._replace(emulated=True),
-    },
-    steps=(
-        _COUNTED,
-        _COUNTED._replace(operand=-1, action="release"),
-        *_flag(_EXCLUSIVE, 0),
-        *_flag(_UPGRADE, _UPGRADE),
+PRIMITIVES = (
+    Primitive(
+        TRAITS,
+        decode,
+        patterns={
+            _MUTEX + "4lockEv": ACQUIRE._replace(emulated=True),
+            _MUTEX + "11lock_sharedEv": READ._replace(emulated=True),
+            _MUTEX + "(6unlock|13unlock_shared)Ev": RELEASE._replace(emulated=True),
+        },
+        steps=(
+            _COUNTED,
+            _COUNTED._replace(operand=-1, action="release"),
+            *_flag(_EXCLUSIVE, 0),
+            *_flag(_UPGRADE, _UPGRADE),
+        ),
+        built_on=condvar.TRAITS.name,
+        variants=(_UPGRADE_LOCK,),
     ),
-    built_on=condvar.TRAITS.name,
-    variants=(_UPGRADE_LOCK,),
 )

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from gdbdl.model import Traits
+from gdbdl.model import Lock, Traits
 from gdbdl.primitives.glibc import condvar, once
 from gdbdl.primitives.libraries import guard
 from gdbdl.primitives.libraries.sleepers import (
@@ -18,6 +18,7 @@ from gdbdl.primitives.libraries.sleepers import (
     counted,
     frame_in,
     frames_of,
+    if_held,
     owned,
     stack_words,
     wait_for,
@@ -81,8 +82,7 @@ def _decode_timed(view: ProcessView, call: BlockedCall) -> Decoded | None:
     address, cond = _mutex_and_cond(call)
     if cond - address not in (40, 48) or frame_in(call, _IN_TIMED) is None:
         return None
-    offset = cond + _COND_SIZE - address
-    lock = counted(address, TIMED, 0, view.memory.integer(address + offset, 1) == 1, state_mask=1 << 8 * offset)
+    lock, offset = _peek_timed(view, address), cond + _COND_SIZE - address
     frames, watch = frames_of(call, _IN_TIMED), Watch(1, size=1, offset=offset)
     return waiting(lock, call, taken_by=TIMED.name, watch=watch, frames=frames)
 
@@ -96,6 +96,22 @@ def _decode_recursive(view: ProcessView, call: BlockedCall) -> Decoded | None:
     mask = (1 << 64) - 1 << 8 * (cond + _COND_SIZE + 8 - address)
     lock = owned(view, counted(address, RECURSIVE, 0, bool(count and owner), state_mask=mask), owner, count)
     return waiting(lock, call, taken_by=RECURSIVE.name, frames=frames_of(call, _IN_RECURSIVE))
+
+
+def _mutex_size(view: ProcessView) -> int:
+    return 48 if view.arch.name == "aarch64" else 40
+
+
+def _peek_shared(view: ProcessView, address: int) -> Lock | None:
+    offset = _mutex_size(view) + 2 * _COND_SIZE
+    state = view.memory.integer(address + offset, 4) or 0
+    readers, mask = state & ~_WRITE_ENTERED, 0xFFFFFFFF << 8 * offset
+    return counted(address, SHARED, readers, bool(state), state_mask=mask) if readers <= MAX_READERS else None
+
+
+def _peek_timed(view: ProcessView, address: int) -> Lock:
+    offset = _mutex_size(view) + _COND_SIZE
+    return counted(address, TIMED, 0, view.memory.integer(address + offset, 1) == 1, state_mask=1 << 8 * offset)
 
 
 def _flag(view: ProcessView, call: BlockedCall, inside: str, is_set: Callable[[int], bool]) -> int | None:
@@ -141,8 +157,16 @@ _CONDVAR = condvar.TRAITS.name
 _READING = {_SHARED + "11lock_sharedEv": READ, _SHARED + "15try_lock_sharedEv": TRY_READ}
 _CALL_ONCE = {_IN_CALL_ONCE: Effect("enter", emulated=True)}
 PRIMITIVES = (
-    Primitive(SHARED, _decode_shared, patterns={**_functions(_SHARED), **_READING}, built_on=_CONDVAR),
-    Primitive(TIMED, _decode_timed, patterns=_functions(_STD + "11timed_mutex"), built_on=_CONDVAR),
+    Primitive(
+        SHARED,
+        _decode_shared,
+        patterns={**_functions(_SHARED), **_READING},
+        peek=if_held(_peek_shared),
+        built_on=_CONDVAR,
+    ),
+    Primitive(
+        TIMED, _decode_timed, patterns=_functions(_STD + "11timed_mutex"), peek=if_held(_peek_timed), built_on=_CONDVAR
+    ),
     Primitive(RECURSIVE, _decode_recursive, patterns=_functions(_STD + "21recursive_timed_mutex"), built_on=_CONDVAR),
     Primitive(once.TRAITS, _decode_once, patterns=_CALL_ONCE, built_on=_CONDVAR),
     Primitive(guard.TRAITS, _decode_guard, built_on=_CONDVAR),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from gdbdl.model import Mode, Traits
+from gdbdl.model import Lock, Mode, Traits
 from gdbdl.primitives import futex
 from gdbdl.primitives.glibc import condvar
 from gdbdl.primitives.libraries.sleepers import (
@@ -15,6 +15,7 @@ from gdbdl.primitives.libraries.sleepers import (
     TRY_READ,
     counted,
     frame_in,
+    if_held,
     owned,
     stack_words,
     wait_for,
@@ -27,6 +28,7 @@ from gdbdl.primitives.words import Step, Watch, Word
 _LOCKED, _CONTENDED = 1, 3  # QBasicMutex::d_ptr, which is the futex
 _OWNER, _COUNT = -16, -8  # from the inner mutex, in Qt 5's QRecursiveMutexPrivate and Qt 6's QRecursiveMutex
 _QT5_PRIVATE = -24
+_STATE, _FOR_READ, _FOR_WRITE, _COUNT_SHIFT = 3, 1, 2, 4  # QReadWriteLock::d_ptr
 _COND_SIZE = 48
 _MAX_FRAMES = 8  # that Qt has on the stack of a waiter
 
@@ -88,6 +90,17 @@ def _decode_recursive(view: ProcessView, call: BlockedCall, inner: int) -> Decod
         return None
     lock = owned(view, counted(address, RECURSIVE, 0, bool(owner), state_mask=0), owner, count + 1)
     return waiting(lock, call, taken_by=taken_by)
+
+
+def _peek_mutex(view: ProcessView, address: int) -> Lock | None:
+    return counted(address, MUTEX, 0, view.memory.pointer(address) in (_LOCKED, _CONTENDED), state_mask=_LOCKED)
+
+
+def _peek_rwlock(view: ProcessView, address: int) -> Lock | None:
+    """With no waiter it has no private part: the pointer has a state, and the number of readers beyond the first."""
+    word = view.memory.pointer(address) or 0
+    readers = (word >> _COUNT_SHIFT) + 1 if word & _STATE == _FOR_READ else 0
+    return counted(address, RWLOCK, readers, word == _FOR_WRITE) if readers <= MAX_READERS else None
 
 
 class _Private(NamedTuple):
@@ -169,6 +182,7 @@ PRIMITIVES = (
             QT + "(6QMutex6unlock|11QBasicMutex14unlockInternal)Ev": RELEASE,
         },
         steps=(Step("set", 8, _LOCKED, "acquire"), Step("set", 8, 0, "release")),
+        peek=if_held(_peek_mutex),
         built_on=futex.TRAITS.name,
     ),
     Primitive(
@@ -189,6 +203,7 @@ PRIMITIVES = (
             QT + "14QReadWriteLock15tryLockForWriteE[^v]": _TIMED,
             QT + "14QReadWriteLock6unlockEv": RELEASE,
         },
+        peek=if_held(_peek_rwlock),
         built_on=condvar.TRAITS.name,
     ),
 )

@@ -85,12 +85,12 @@ def _decode_rwlock(view: ProcessView, call: BlockedCall) -> Decoded | None:
     )
     wait = Wait(lock.id, mode, next_writer=mode == "write", behind_writer=mode == "read" and not written)
     frames = frames_of(call, _READ_CONTENDED if mode == "read" else _WRITE_CONTENDED)
-    watch = Watch(_COUNT, 1, held=(Word(address, 4, count),))
+    watch = Watch(_COUNT, 1, held=(Word(address, 4, count),), free=(Word(address, 4),))
     otherwise = None if frames else any_futex.event(futex, view)
     return Decoded(lock, wait, TRAITS.name, watch=watch, otherwise=otherwise, frames=frames)
 
 
-RWLOCK = Primitive(
+_RWLOCK = Primitive(
     TRAITS,
     _decode_rwlock,
     patterns={
@@ -104,9 +104,11 @@ RWLOCK = Primitive(
         Step("set", 4, _COUNT, "acquire"),
         Step("add", 4, -_COUNT, "release"),
     ),
+    built_on=any_futex.TRAITS.name,
 )
 _MUTEX = {_LOCK_CONTENDED: ACQUIRE._replace(type=WORD), method("std", "Mutex", "wake"): WAKES._replace(type=WORD)}
 PRIMITIVES = (
+    _RWLOCK,
     Primitive(any_futex.TRAITS, _decode_mutex, patterns=_MUTEX, built_on=any_futex.TRAITS.name),
     Primitive(
         ONCE, _decode_once, patterns={_ONCE_CALL: Effect("enter", emulated=True)}, built_on=any_futex.TRAITS.name

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Optional
 
 from gdbdl.model import Lock, Mode, Traits, Wait
 from gdbdl.primitives.ownership import pthread_tid
@@ -21,12 +22,19 @@ MAX_READERS = 1 << 16  # a larger count is taken for some other data
 _INNERMOST = 12  # frames, between the kernel and the entry to a lock's library
 _STACK_WORDS = 160
 
+_Peek = Callable[[ProcessView, int], Optional[Lock]]
+
 
 def counted(address: int, traits: Traits, readers: int, written: bool, **fields: Any) -> Lock:
     """A lock with readers or else a writer. With neither, it is changing hands."""
     details = {"readers": readers} if traits.has_readers else {}
     lock = new_lock(address, traits, holds=readers or int(written), details=details, **fields)
     return lock._replace(mode="read" if readers else "write", busy=not lock.holds)
+
+
+def if_held(state: _Peek) -> _Peek:
+    """Make a record's `peek` from a function that reads the lock."""
+    return lambda view, address: lock if (lock := state(view, address)) and lock.holds else None
 
 
 def wait_for(lock: Lock, call: BlockedCall, mode: Mode = "write") -> Wait:
