@@ -7,10 +7,10 @@ from collections.abc import Collection
 from gdbdl.engine.call_stack import ThreadStack
 from gdbdl.holders.forward import Forward
 from gdbdl.holders.inspector import Inspector
+from gdbdl.holders.kinds import few_of_a_kind
 from gdbdl.holders.query import Budget
 from gdbdl.machine.foresight import Loop
 from gdbdl.model import Stack, Wait
-from gdbdl.primitives import spin_word
 from gdbdl.primitives.record import RUNNING, Effect
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.target.snapshot import Task
@@ -34,11 +34,11 @@ class Retries:
         tasks = {tid: task for tid, task in self._snapshot.tasks.items() if tid not in without}
         forward = Forward(self._inspector, {})
         running = [tid for tid, task in tasks.items() if not task.syscall and tid not in self._waits]
-        kinds = {tid: [tid] for tid in self._most_in_the_way(running)[:_MAX_RUNNING]}
-        for tid in (tid for tid, task in tasks.items() if self._may_be_between_attempts(task)):
-            kinds.setdefault(self._stacks.representative(tid), []).append(tid)
+        napping = (tid for tid, task in tasks.items() if self._may_be_between_attempts(task))
+        kinds = [[tid] for tid in self._most_in_the_way(running)[:_MAX_RUNNING]]
+        kinds += few_of_a_kind(self._inspector, napping, _MAX_THREADS)
         left = _MAX_THREADS
-        for members in sorted(kinds.values(), key=len):
+        for members in kinds:
             misses = 0
             for tid in members:
                 if misses == _MAX_MISSES or not left:
@@ -92,4 +92,6 @@ class Retries:
         for word in loop.polled:  # a library's record knows more than that the word is claimed
             if found := catalogue.decode(self._view, BlockedCall(tid, RUNNING, (), None, stack=stack, polled=word)):
                 return found
+        from gdbdl.primitives import spin_word
+
         return attempt and spin_word.decoded(attempt.address, attempt.size)

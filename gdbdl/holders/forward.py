@@ -12,6 +12,10 @@ from gdbdl.primitives.view import Decoded
 
 if TYPE_CHECKING:
     from gdbdl.machine.emulator import Emulator
+    from gdbdl.machine.watchlist import Watchlist
+
+_BLOCKS = 1_000_000  # for all threads together: a few seconds' worth, and the same on a busy machine
+_OUT_OF_BLOCKS = "Too much code would have had to be emulated, so some holders are not known."
 
 
 class Forward:
@@ -24,15 +28,25 @@ class Forward:
         self._inspector, self._stacks, self._waits = inspector, inspector.stacks, waits
         self.watched = {d.lock.address: d.watch for d in waits.values() if d.watch and d.lock.address}
         self.rehearsals: dict[int, Rehearsal | None] = {}
+        self._watchlist: Watchlist | None = None
         self._waiters: dict[int, Waiter | None] = {}
 
     def _emulator(self, tid: int, exact: bool, own_frames: bool = True) -> Emulator | None:
-        found, watched = self._waits.get(tid), self.watched
-        if found and found.watch and found.lock.address in watched:  # each waiter may have its own way to be let in
-            watched = {**watched, found.lock.address: found.watch}
-            own_frames = own_frames and not found.watch.free
-        frames = self._stacks.trace(tid, exact).frames
-        return self._inspector.emulator(frames, watched, found.frames if found and own_frames else 0)
+        machine, notes = self._inspector._machine, self._inspector.notes
+        if machine and machine[0].blocks > _BLOCKS:
+            notes += [] if _OUT_OF_BLOCKS in notes else [_OUT_OF_BLOCKS]
+            return None
+        if not machine:
+            return None
+        from gdbdl.machine.emulator import Emulator, Subject
+        from gdbdl.machine.watchlist import Watchlist
+
+        if not self._watchlist or len(self._watchlist.watched) != len(self.watched):
+            self._watchlist = Watchlist(machine[0], self.watched)
+        found, frames = self._waits.get(tid), self._stacks.trace(tid, exact).frames
+        own = {found.lock.address: found.watch} if found and found.watch and found.lock.address else {}
+        skipped = found.frames if found and own_frames and not (found.watch and found.watch.free) else 0
+        return Emulator(*machine, Subject(frames, self._watchlist, own, skipped))
 
     def awaited(self, tid: int) -> int | None:
         """The lock that a thread will hold when its wait ends."""
@@ -84,10 +98,10 @@ class Forward:
     def waiter(self, tid: int) -> Waiter | None:
         """For a thread that sleeps on a condition variable. That wait saves its registers, so it is not stopped."""
         lock = self._waits[tid].lock
-        if tid not in self._waiters and lock.mutex and lock.address and (emulator := self._emulator(tid, exact=False)):
+        if tid not in self._waiters and lock.address and (emulator := self._emulator(tid, exact=False)):
             from gdbdl.machine.conditions import study_waiter
 
-            self._waiters[tid] = study_waiter(emulator, lock.address, lock.mutex.address)
+            self._waiters[tid] = study_waiter(emulator, lock.address, lock.mutex and lock.mutex.address)
         return self._waiters.get(tid)
 
     def signals_of_queue(

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 from gdbdl import patterns
 from gdbdl.holders.holds import Holds
+from gdbdl.holders.kinds import few_of_a_kind
 from gdbdl.model import Finding, Grade, Lock
 
 _MAX_KINDS = 16  # of waiters, by their frames
 _MAX_DISPATCHES = 4  # calls through a pointer, in one stack
 _MAX_WORKERS = 256
+_SHARING = 8
 
 
 class Pools(NamedTuple):
@@ -22,14 +24,11 @@ def find_pools(holds: Holds) -> Pools:
     """A worker is a thread beneath a call through a pointer, to which it would come back for the next task."""
     sleepers = {tid: found.lock for tid, found in holds.waits.items() if found.lock.category == "event"}
     events = {lock.address for lock in sleepers.values() if lock.address}
-    kinds: dict[int, list[int]] = {}
-    for tid in sleepers:
-        kinds.setdefault(holds.stacks.representative(tid), []).append(tid)
+    kinds = few_of_a_kind(holds.search.inspector, sleepers, _MAX_WORKERS)
     starved: list[Finding] = []
     pending: set[int] = set()
-    for members in sorted(kinds.values(), key=len)[:_MAX_KINDS]:
-        # Each of a pool's starved workers waits for a task of its own. Idle ones all sleep in one place.
-        if len(members) > _MAX_WORKERS or (len(members) > 8 and len({sleepers[tid].id for tid in members}) == 1):
+    for members in kinds[:_MAX_KINDS]:
+        if _are_idle(holds, members):
             continue
         for tid in members:  # two pools may run the same code
             if sleepers[tid].address in pending:
@@ -41,10 +40,15 @@ def find_pools(holds: Holds) -> Pools:
     return Pools(tuple(starved), frozenset(pending))
 
 
+def _are_idle(holds: Holds, tids: list[int]) -> bool:
+    """Idle workers sleep together on their queue. Starved ones each wait for a task, or a few share one's result."""
+    locks = [holds.waits[tid].lock for tid in tids]
+    return len(tids) > _SHARING and len({lock.id for lock in locks}) == 1
+
+
 class _Queue(NamedTuple):
     dispatch: int  # where a task returns to
     signals: set[int]
-    worker: int
 
 
 def _queue_of(holds: Holds, tid: int, events: set[int]) -> _Queue | None:
@@ -52,15 +56,14 @@ def _queue_of(holds: Holds, tid: int, events: set[int]) -> _Queue | None:
     forward, code, awaited = holds.search.forward, holds.search.inspector.code, holds.waits[tid].lock.address
     if not code:
         return None
-    frames = zip(holds.stacks.trace(tid).frames, holds.stacks.stack(tid))
-    calls = ((frame.pc, code.call_before(frame.pc)) for frame, site in frames if site.own and not frame.interrupted)
-    dispatches = [pc for pc, call in calls if call and not code.fixed_callee(call.target)]
-    for dispatch in dispatches[::-1][:_MAX_DISPATCHES]:
+    from gdbdl.machine.nearby import dispatches
+
+    for dispatch in dispatches(code, holds.stacks.trace(tid).frames)[:_MAX_DISPATCHES]:
         signals = forward.signals_of_queue(tid, dispatch, events, len(events), exact=False)
         if signals is None:
             signals = forward.signals_of_queue(tid, dispatch, events, len(events), exact=True)
         if signals and awaited in signals:
-            return _Queue(dispatch, signals, tid)
+            return _Queue(dispatch, signals)
     return None
 
 

@@ -11,12 +11,13 @@ from collections.abc import Collection, Iterable, Iterator
 from gdbdl import patterns
 from gdbdl.holders.claims import Claim
 from gdbdl.holders.holds import Holds
-from gdbdl.holders.takers import Takers
+from gdbdl.holders.kinds import few_of_a_kind
 from gdbdl.machine.foresight import Release
 from gdbdl.model import Lock, LockId
 from gdbdl.primitives.view import Decoded
 
 _MAX_THREADS = 64  # that are rehearsed for it
+_CROWD = 8  # threads with the same frames
 _MAX_KINDS = 24  # of sleepers on condition variables, by their frames
 
 
@@ -35,9 +36,12 @@ def add_releasers(holds: Holds, wanted: Iterable[int], explained: Collection[int
     if not events:
         return
     # These could be on a cycle. The rest are only of interest, and one of each kind will do.
-    stuck = sorted((tid for tid, found in waits.items() if _may_be_stuck(found)), key=lambda tid: tid not in sleepers)
+    stuck = [tid for tid, found in waits.items() if _may_be_stuck(found)]
+    if len(stuck) > _MAX_THREADS:
+        few = few_of_a_kind(holds.search.inspector, stuck, _MAX_THREADS)
+        stuck = [*(tid for members in few for tid in members), *stuck]
     rest = holds.tids if all_asleep else map(holds.stacks.representative, holds.tids) if pressing else ()
-    threads = list(dict.fromkeys([*_loners_first(holds, [*lockers, *stuck]), *rest]))[:_MAX_THREADS]
+    threads = list(dict.fromkeys([*lockers, *stuck, *rest]))[:_MAX_THREADS]
     signals = [(tid, each) for tid in threads for each in _signals(holds, tid, bool(lockers)) if each.address in events]
 
     flags = {sleepers[tid].id for tid in lockers}
@@ -48,6 +52,8 @@ def add_releasers(holds: Holds, wanted: Iterable[int], explained: Collection[int
     }
     for key in tokens:
         holds.locks[key] = holds.locks[key]._replace(category="token")
+    from gdbdl.holders.takers import Takers
+
     takers = Takers(holds.search.inspector, holds.search.budget)
     for tid, signal in signals:
         lock = holds.locks[events[signal.address].id]
@@ -64,10 +70,9 @@ def add_releasers(holds: Holds, wanted: Iterable[int], explained: Collection[int
 
 def _lockers(holds: Holds, sleepers: dict[int, Lock]) -> dict[int, bool]:
     """The threads whose condition variable is part of a lock, each with whether it holds that lock already."""
-    kinds: dict[int, list[int]] = {}
-    for tid in (tid for tid, lock in sleepers.items() if lock.mutex):
-        kinds.setdefault(holds.stacks.representative(tid), []).append(tid)
-    few = [members for members in kinds.values() if len(members) <= _MAX_THREADS]
+    few = few_of_a_kind(
+        holds.search.inspector, (t for t, lock in sleepers.items() if lock.traits.with_mutex), _MAX_THREADS
+    )
     found: dict[int, bool] = {}
     for members in sorted(few, key=lambda tids: (holds.waits[tids[0]].wait.timed, len(tids)))[:_MAX_KINDS]:
         for tid in members:
@@ -75,23 +80,15 @@ def _lockers(holds: Holds, sleepers: dict[int, Lock]) -> dict[int, bool]:
             if not waiter or not waiter.uses_as_lock:
                 break  # and nor do the others, which run the same code
             found[tid] = waiter.holds_it
+            holds.locks[sleepers[tid].id] = holds.locks[sleepers[tid].id]._replace(mutex=LockId(waiter.mutex))
     return found
 
 
 def _in_large_process(holds: Holds, sleepers: dict[int, Lock]) -> dict[int | None, Lock]:
     """The events that may be locks, and whose sleepers are not a crowd."""
     candidates = [tid for tid, lock in sleepers.items() if lock.traits.may_be_lock and not holds.waits[tid].wait.timed]
-    return {sleepers[tid].address: sleepers[tid] for tid in _loners_first(holds, candidates, crowd=8)}
-
-
-def _loners_first(holds: Holds, tids: list[int], crowd: int | None = None) -> list[int]:
-    """Those on a cycle seldom share their frames with many. With `crowd`, larger groups are left out."""
-    groups: dict[int, list[int]] = {}
-    for tid in tids:
-        groups.setdefault(holds.stacks.representative(tid), []).append(tid)
-    return [
-        tid for members in sorted(groups.values(), key=len) if len(members) <= (crowd or len(tids)) for tid in members
-    ]
+    few = few_of_a_kind(holds.search.inspector, candidates, _CROWD)
+    return {sleepers[tid].address: sleepers[tid] for members in few for tid in members}
 
 
 def _may_be_stuck(found: Decoded) -> bool:
@@ -102,7 +99,7 @@ def _may_be_stuck(found: Decoded) -> bool:
 def _signals(holds: Holds, tid: int, past_conditions: bool) -> Iterator[Release]:
     """A thread is stopped for this if it waits for a lock, or for what may be one and cannot be followed otherwise."""
     forward, own = holds.search.forward, holds.waits[tid].lock if tid in holds.waits else None
-    if own and own.mutex and past_conditions and (waiter := forward.waiter(tid)):
+    if own and own.traits.with_mutex and past_conditions and (waiter := forward.waiter(tid)):
         yield from waiter.rehearsal.releases
         if waiter.uses_as_lock:
             return

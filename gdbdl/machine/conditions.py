@@ -101,7 +101,7 @@ class _Condition:
                     given = values
         rehearsal = run.result()
         is_lock = taken is not None and given is not None and self._admits_next(taken, given)
-        return Waiter(rehearsal, is_lock, is_lock and holds_it)
+        return Waiter(rehearsal, is_lock, is_lock and holds_it, self._mutex)
 
     def _admits_next(self, taken: _Values, given: _Values) -> bool:
         """Whether the same change, made by a holder, would let this waiter through."""
@@ -125,9 +125,18 @@ class _Condition:
         return not is_beside and frames[0].registers[sp] - _BELOW_SP <= address < frames[-1].registers[sp]
 
 
-def study_waiter(emulator: Emulator, condvar: int, mutex: int) -> Waiter:
+def _mutex_of(emulator: Emulator, condvar: int) -> int | None:
+    """For a C library whose waiters do not show it: what the next wait is given."""
+    emulator.resume(emulator.ours[0])
+    start = emulator.save()
+    sleep = next((event for event in emulator.events(_LAP_BLOCKS) if event.action == "sleep"), None)
+    emulator.restore(start)
+    return sleep.arguments[1] if sleep and sleep.effect and sleep.address == condvar else None
+
+
+def study_waiter(emulator: Emulator, condvar: int, mutex: int | None) -> Waiter:
     """There may be several ways out of the wait, as for shutting down. One that uses a lock is preferred."""
-    if not emulator.ours:
+    if not emulator.ours or not (mutex := mutex or _mutex_of(emulator, condvar)):
         return Waiter(Rehearsal())
     found: list[Waiter] = []
     with suppress(Fault):

@@ -10,8 +10,8 @@ from gdbdl.machine.code import Callee
 from gdbdl.machine.foresight import WAKE
 from gdbdl.machine.landmarks import Landmarks
 from gdbdl.machine.libc_models import PAUSES, THREAD_POINTER, LibcModels, runs_for_real
-from gdbdl.machine.lock_words import LockWords
 from gdbdl.machine.sandbox import Checkpoint, Fault, Listener, Sandbox
+from gdbdl.machine.watchlist import Watchlist, Words
 from gdbdl.primitives.record import WORD, Effect
 from gdbdl.primitives.words import Watch
 from gdbdl.unwind.unwinder import Frame
@@ -22,7 +22,6 @@ _NEW_STACK = 1 << 18
 _FUTEX_WAITS, _FUTEX_WAKES, _FUTEX_COMMAND = (0, 9), (1, 10), 0x7F  # linux/futex.h
 _ONCE = ("pthread_once", "call_once")
 _ONCE_DONE = b"\2"  # glibc: nptl/pthreadP.h
-_WIDEST_STORE = 8  # as Unicorn reports them
 
 # finished: its outermost frame returned. signal: a handler returned. exit: it called a function that never returns.
 End = Literal["finished", "signal", "exit", "fault", "out of blocks"]
@@ -61,7 +60,8 @@ class Subject(NamedTuple):
     """A thread to emulate."""
 
     frames: Sequence[Frame]
-    watched: Mapping[int, Watch] = {}  # the locks that are known by their words
+    watchlist: Watchlist
+    own_watch: Mapping[int, Watch] = {}  # of the lock that it waits for, by that lock's address
     own_frames: int = 0  # how many of the innermost are a primitive's, and are left as a library's are
 
 
@@ -97,17 +97,8 @@ class Emulator(Listener):
 
         sandbox.reset(self)
         self.libc = LibcModels(sandbox, self.code.program)
-        self.watched, self.words = subject.watched, LockWords(subject.watched, sandbox.read, self._write_if_there)
-        for span in self.words.spans.values():
-            sandbox.watch(span.start - _WIDEST_STORE + 1, len(span) + _WIDEST_STORE - 1)
-        self.words.prepare()
+        self.words = Words(sandbox, subject.watchlist, subject.own_watch)
         self._thread_pointer = self.libc.thread_pointer(self.frames) if self.frames else 0
-
-    def _write_if_there(self, address: int, data: bytes) -> None:
-        try:
-            self.sandbox.write(address, data)
-        except Fault:
-            return
 
     def resume(self, frame: int) -> None:
         """Go to a real frame, as if its callee had just returned 0. Memory stays as it is."""
@@ -262,7 +253,9 @@ class Emulator(Listener):
         name, effect, site = callee.name, self.code.effects.get(callee.name), self._return_address()
         arguments = [self.sandbox.get(register) for register in self._arch.arguments[:4]]
         if effect and effect.action != "enter":
-            self._pending.append(Event(effect.action, arguments[effect.argument], effect.type, site, effect, name))
+            self._pending.append(
+                Event(effect.action, arguments[effect.argument], effect.type, site, effect, name, arguments)
+            )
             self.leave_function(effect.success)
         elif effect:
             self._once(arguments[0], arguments[1], site)
@@ -298,11 +291,5 @@ class Emulator(Listener):
         self.sandbox.set(arch.result, 0)
 
     def on_store(self, address: int, size: int, value: int) -> None:
-        try:
-            changes = self.words.on_store(address, size, value)
-        except Fault:
-            return
-        for lock, rose in changes:
-            event = Event("acquire" if rose else "release", lock, WORD, self.pc)
-            if event not in self._pending[-1:]:  # the hooks of neighbouring words overlap
-                self._pending.append(event)
+        for lock, rose in self.words.on_store(address, size, value):
+            self._pending.append(Event("acquire" if rose else "release", lock, WORD, self.pc))

@@ -54,6 +54,7 @@ class Waiter(NamedTuple):
     rehearsal: Rehearsal  # as if its condition had come true
     uses_as_lock: bool = False  # it would later make that condition true for the next waiter, and wake it
     holds_it: bool = False  # it would do so twice, so it has taken that lock before
+    mutex: int = 0
 
 
 class Attempt(NamedTuple):

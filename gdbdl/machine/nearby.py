@@ -1,4 +1,4 @@
-"""A glance at the code that a thread is about to run, which spares most threads a stop and an emulation."""
+"""Glances at the code around a thread's frames, which spare most threads a stop and an emulation."""
 
 from __future__ import annotations
 
@@ -38,3 +38,21 @@ def is_near_a_lock(code: Code, frames: Sequence[Frame]) -> bool:
 
 def _is_atomic(op: ir.Op) -> bool:
     return isinstance(op, ir.CompareAndSwap) or (isinstance(op, ir.Store) and op.atomic is not None)
+
+
+def dispatches(code: Code, frames: Sequence[Frame]) -> list[int]:
+    """Where the calls return to that may have been given a task to run, the outermost first.
+
+    They are made through a pointer, or to a function that has left no frame, having jumped through one.
+    """
+    found = []
+    for inner, frame in zip(frames, frames[1:]):
+        module = code.program.module_at(frame.inside)
+        if frame.interrupted or code.is_library(frame) or not module or module.is_runtime:
+            continue
+        call = code.call_before(frame.pc)
+        callee = code.fixed_callee(call.target) if call else None
+        is_gone = callee and callee.address not in (None, code.entry_of(inner.inside)) and not callee.name
+        if call and (not callee or is_gone):
+            found.append(frame.pc)
+    return found[::-1]

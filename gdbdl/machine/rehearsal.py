@@ -79,13 +79,13 @@ class Run:
             self.sure = self.sure or bool(effect and emulator.code.catalogue.traits[effect.type].initialises)
         elif self._takes_it_itself(awaited, first, trial):
             with suppress(Fault):
-                self._taken[awaited] += emulator.words.free(awaited, trial)
+                self._taken[awaited] += emulator.words.of(awaited).free(awaited, trial)
         else:
             self._taken[awaited] += 1
 
     def _takes_it_itself(self, awaited: int, first: int, trial: bool) -> bool:
         """Whether the thread goes on inside the lock's own code, or in a loop that retries it."""
-        emulator, watch = self.emulator, self.emulator.watched.get(awaited)
+        emulator, watch = self.emulator, self.emulator.words.watch(awaited)
         if not first or (watch and (watch.free or (trial and watch.trial))):
             return True
         effect = emulator.callee_effect(first)
@@ -156,7 +156,7 @@ class Run:
         if not self._taken[
             address
         ]:  # another thread's hold on it has not ended, and nor has an outer one of this one's
-            self.emulator.words.restore(address)
+            self.emulator.words.of(address).restore(address)
 
     def _sleep(self, event: Event) -> bool:
         if event.action == "sleep":
@@ -168,7 +168,7 @@ class Run:
             self._takes_awaited = False
         self._sleeps[event.address] += 1
         with suppress(Fault):
-            self.emulator.words.free(event.address)  # as its holder would
+            self.emulator.words.of(event.address).free(event.address)  # as its holder would
         return self._sleeps[event.address] <= _MAX_FUTEX_SLEEPS
 
     def result(self) -> Rehearsal:

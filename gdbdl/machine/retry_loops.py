@@ -62,6 +62,9 @@ class _Spinner:
                 if event.address not in self._released and self._is_held(event.address, effect):
                     emulator.fail(effect)
                     return event
+            elif event.action == "sleep" and not any(word in event.name for word in ("timed", "clock")):
+                self._does_more = True
+                break  # it waits for something else
             elif event.action == "pause":
                 self._pauses.add((event.site, emulator.calls))
             elif event.action == "release":

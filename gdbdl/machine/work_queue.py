@@ -11,6 +11,7 @@ from gdbdl.machine.libc_models import FAR_FUTURE
 _TASK_BLOCKS = 3000
 _QUEUE_BLOCKS = 40_000
 _MAX_ABANDONED = 256  # tasks that would wait in their turn
+_MAX_FAULTS = 4
 _MAX_SLEEPS = 2  # of one task, in one place
 
 
@@ -23,11 +24,11 @@ def signals_of_queue(emulator: Emulator, frame: int, events: Collection[int], en
     sandbox, dispatch = emulator.sandbox, emulator.frames[frame].pc
     emulator.on_step, emulator.libc.seconds = lambda address, others: None, FAR_FUTURE
     found: set[int] = set()
-    limit, has_faulted = sandbox.blocks + _QUEUE_BLOCKS, False
+    limit, faults = sandbox.blocks + _QUEUE_BLOCKS, 0
     for _ in range(_MAX_ABANDONED):
         emulator.resume(frame)
         sleeps: Counter[tuple[int, int]] = Counter()
-        is_in_task = False
+        is_in_task = has_dequeued = False
         for event in emulator.events(_TASK_BLOCKS):
             is_in_task = dispatch in (*emulator.calls, event.site)  # the latter after a tail call
             if event.action == "signal" and is_in_task and event.address in events:
@@ -35,11 +36,13 @@ def signals_of_queue(emulator: Emulator, frame: int, events: Collection[int], en
                 emulator.limit = min(limit, sandbox.blocks + _TASK_BLOCKS)
             if len(found) >= enough:
                 return found
+            has_dequeued = has_dequeued or event.action not in ("acquire", "sleep", "pause")
             if event.action in ("sleep", "pause"):
                 sleeps[event.site, event.address] += 1
                 if sleeps[event.site, event.address] > _MAX_SLEEPS:
                     break
-        has_faulted = has_faulted or emulator.end == "fault"
-        if not (dispatch in emulator.calls or (is_in_task and not emulator.end)) or sandbox.blocks > limit:
+        faults += emulator.end == "fault"
+        is_in_task = dispatch in emulator.calls or (is_in_task and not emulator.end)
+        if not (is_in_task and (has_dequeued or emulator.end)) or faults > _MAX_FAULTS or sandbox.blocks > limit:
             break
-    return None if has_faulted and not found else found
+    return None if faults and not found else found
