@@ -90,7 +90,9 @@ class Retries:
             return lock and Decoded(lock, Wait(lock.id, attempt.effect.mode), attempt.effect.type)
         stack = ThreadStack(self._inspector, self._budget, tid, 0)
         for word in loop.polled:  # a library's record knows more than that the word is claimed
-            if found := catalogue.decode(self._view, BlockedCall(tid, RUNNING, (), None, stack=stack, polled=word)):
+            claim = attempt.claim if attempt and (attempt.address, attempt.size) == word else 0
+            call = BlockedCall(tid, RUNNING, (), None, stack=stack, polled=word, claim=claim)
+            if found := catalogue.decode(self._view, call):
                 return found
         from gdbdl.primitives import spin_word
 

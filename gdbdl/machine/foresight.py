@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from gdbdl.primitives.record import WAKE as WAKE
 from gdbdl.primitives.record import Effect
-
-WAKE = "wake"  # in place of a primitive's name, for a bare futex call
 
 
 class Release(NamedTuple):
@@ -65,6 +64,7 @@ class Attempt(NamedTuple):
     size: int = 0  # of that word
     path: tuple[int, ...] = ()  # that call and its callers, as far out as the loop's frame
     endless: bool = False  # nothing but getting the lock ends the loop
+    claim: int = 0  # what it stores in that word once it is clear
 
 
 class Loop(NamedTuple):

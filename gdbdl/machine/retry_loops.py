@@ -35,7 +35,7 @@ class _Spinner:
         self._arch = emulator.code.program.arch
         self._places: Counter[_Place] = Counter()
         self._edges: set[_Edge] = set()
-        self._previous = 0
+        self._previous = self._claim = 0
         self._lap: set[_Place] = set()
         self._released: set[int] = set()  # by this thread, which held them
         self._pauses: set[_Place] = set()
@@ -135,7 +135,7 @@ class _Spinner:
                 if self._sandbox.integer(address, size) and (entered := self._claims(address, size, accesses)):
                     self._lap = known
                     endless = self._is_endless(start, entered, address, self._keeps_spinning)
-                    return Loop(start.frame, Attempt(address, None, size, endless=endless), polled)
+                    return Loop(start.frame, Attempt(address, None, size, endless=endless, claim=self._claim), polled)
         return Loop(start.frame, None, polled) if polled else None
 
     def _unchanged(self, accesses: Sequence[Access]) -> tuple[tuple[int, int], ...]:
@@ -165,6 +165,7 @@ class _Spinner:
         stores = [a.stored for a in accesses if a.address == address and a.stored is not None]
         if not any(stores):
             return set()
+        self._claim = next(filter(None, stores))
         # Filling a slot that has become empty looks the same, but is not atomic, and is not undone.
         is_atomic = any(a.address == address and a.stored is not None for a in lap)
         if is_atomic or 0 in stores[stores.index(max(stores)) :]:
