@@ -35,7 +35,7 @@ class Retries:
         forward = Forward(self._inspector, {})
         running = [tid for tid, task in tasks.items() if not task.syscall and tid not in self._waits]
         napping = (tid for tid, task in tasks.items() if self._may_be_between_attempts(task))
-        kinds = [[tid] for tid in self._most_in_the_way(running)[:_MAX_RUNNING]]
+        kinds = [[tid] for tid in self._safe_to_stop(self._most_in_the_way(running)[:_MAX_RUNNING])]
         kinds += few_of_a_kind(self._inspector, napping, _MAX_THREADS)
         left = _MAX_THREADS
         for members in kinds:
@@ -45,6 +45,15 @@ class Retries:
                     break
                 left -= 1
                 misses += not self._examine(forward, tid)
+
+    def _safe_to_stop(self, tids: list[int]) -> list[int]:
+        """A stop would make a long read or write return early."""
+        if not tids or not self._snapshot.live:
+            return tids
+        from gdbdl.target.sampling import transferring
+
+        at_work = transferring(self._snapshot.pid, tids)
+        return [tid for tid in tids if tid not in at_work]
 
     def _most_in_the_way(self, tids: list[int]) -> list[int]:
         owners = {found.lock.owner for found in self._waits.values()}

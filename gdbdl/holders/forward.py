@@ -37,6 +37,7 @@ class Forward:
             notes += [] if _OUT_OF_BLOCKS in notes else [_OUT_OF_BLOCKS]
             return None
         if not machine:
+            self._inspector.can_rehearse = False
             return None
         from gdbdl.machine.emulator import Emulator, Subject
         from gdbdl.machine.watchlist import Watchlist
