@@ -119,6 +119,18 @@ def test_with_no_handler_for_sigterm_the_same_daemon_is_suspected(instead, tmp_p
         assert [report.verdict for report in live_and_dumped(hang)] == ["suspected"] * 2
 
 
+@pytest.mark.parametrize(
+    ("name", "deed"),
+    [
+        ("mutex_left_by_siglongjmp.c", "siglongjmp(too_late, 1);"),
+        ("mutex_unlocked_by_handler.c", "pthread_mutex_unlock(&tick);"),
+    ],
+)
+def test_a_watchdog_that_only_exits_does_not_excuse_a_deadlock(name, deed, tmp_path):
+    with variant(tmp_path, name, deed, "_exit(1);") as hang:
+        assert [report.verdict for report in live_and_dumped(hang)] == ["deadlock"] * 2
+
+
 WAITS_FOR_EVENT = "{}\nprint('READY', os.getpid(), flush=True)\nstop.wait()"
 LOCKS_TWICE = "{}\nlock = threading.Lock()\nwith lock:\n print('READY', os.getpid(), flush=True)\n lock.acquire()"
 

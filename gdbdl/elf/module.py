@@ -8,13 +8,15 @@ import struct
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from gdbdl import elf
 from gdbdl.elf.cfi import FrameTable
-from gdbdl.elf.debug_files import DebugFile, find_debug_file
 from gdbdl.elf.file import MAX_SEGMENTS, ElfFile, gnu_note
 from gdbdl.memory import MAX_READ, PAGE, Memory
+
+if TYPE_CHECKING:
+    from gdbdl.elf.debug_files import DebugFile
 
 # The C library and what stands in for parts of it. Its functions are known by name, and are never followed.
 _LIBC = re.compile(
@@ -194,21 +196,23 @@ class Module:
         return self._file.section_data(name) if self._file else b""
 
     @cached_property
-    def debug(self) -> DebugFile:
+    def debug(self) -> DebugFile | None:
         """Its separate debug info, if that is in one of `debug_dirs`."""
         if not self._file or not self._debug_dirs or ".debug_info" in self.sections:
-            return DebugFile()
+            return None
+        from gdbdl.elf.debug_files import find_debug_file
+
         return find_debug_file(self._file, self.path, self._debug_dirs)
 
     @property
     def debug_descriptor(self) -> int | None:
-        return self.debug.file.descriptor if self.debug.file else None
+        return self.debug.file.descriptor if self.debug and self.debug.file else None
 
     def _files(self) -> Iterator[ElfFile]:
         """Its own file, and then those that may have what was stripped from it."""
         if self._file:
             yield self._file
-            yield from filter(None, [self.debug.file or self._file.mini_debug_info])
+            yield from filter(None, [(self.debug and self.debug.file) or self._file.mini_debug_info])
 
     def _debug_frame(self) -> bytes:
         return next(filter(None, (file.section_data(".debug_frame") for file in self._files())), b"")

@@ -6,25 +6,22 @@ and code that sets such a timer. A core does not even list the handlers, and the
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
 from functools import cached_property
 from signal import SIGALRM, SIGINT, SIGPROF, SIGTERM, SIGVTALRM
 from typing import TYPE_CHECKING
 
 from gdbdl.elf.module import Module
 from gdbdl.holders.inspector import Inspector
+from gdbdl.target.procfs import BLOCKED_SIGNALS
 from gdbdl.target.signals import CAUGHT_SIGNALS, TIMER_SIGNALS, in_mask
 
 if TYPE_CHECKING:
-    from gdbdl.machine.code import Code
+    from gdbdl.machine.handlers import HandlerEffects
 
 _INSTALLERS = ("sigaction", "signal", "sigset", "bsd_signal", "sysv_signal", "__sysv_signal")
 _ALARM_SETTERS = ("alarm", "ualarm", "setitimer", "__setitimer64")
 _TIMER_SETTERS = ("timer_settime", "__timer_settime64")
 _EVERY_TIMER = frozenset({SIGALRM, SIGVTALRM, SIGPROF})
-_MAX_CODE = 64 << 20
-_MAX_SITES = 500  # for each signal
 
 
 class Handlers:
@@ -57,7 +54,11 @@ class Handlers:
             return self.listed
         main = self._program.main
         code = self._inspector.code if main and self._uses(main, _INSTALLERS) else None
-        return frozenset(number for number in (SIGINT, SIGTERM) if main and code and _installs(code, main, number))
+        if not main or not code:
+            return frozenset()
+        from gdbdl.machine.handlers import installations
+
+        return frozenset(number for number in (SIGINT, SIGTERM) if any(installations(code, main, number)))
 
     @cached_property
     def may_have_others(self) -> bool:
@@ -78,6 +79,20 @@ class Handlers:
             found |= {SIGALRM} if self._is_used(setters) else set()
         return found
 
+    @cached_property
+    def on_alarm(self) -> HandlerEffects | None:
+        """What the program's handler for SIGALRM does, if a timer may be about to send that."""
+        main = self._program.main
+        code = self._inspector.code if main and SIGALRM in self.timers and not self.interpreter else None
+        if not main or not code:
+            return None
+        from gdbdl.machine.handlers import handler_effects
+
+        return handler_effects(code, main, SIGALRM)
+
+    def blocked_by(self, tid: int) -> frozenset[int]:
+        return in_mask(self._snapshot.ask(BLOCKED_SIGNALS, tid) or 0)
+
     def _is_used(self, functions: tuple[str, ...]) -> bool:
         return any(self._uses(module, functions) for module in self._program.modules() if not module.is_runtime)
 
@@ -86,26 +101,3 @@ class Handlers:
         if not module.is_static:
             return not module.has_file or any(map(module.imports, functions))
         return not module.has_names or any(map(module.symbol, functions))
-
-
-def _installs(code: Code, module: Module, number: int) -> bool:
-    """Whether the code passes this number to signal() or sigaction(). One that comes from a variable is missed."""
-    from gdbdl.machine import ir
-
-    for _, address in zip(range(_MAX_SITES), _first_arguments(module, number, code.program.arch.name)):
-        operations = (op for instruction in code.block(address) for op in instruction.ops)
-        leap = next((op for op in operations if isinstance(op, (ir.Call, ir.Jump))), None)
-        callee = code.fixed_callee(leap.target) if leap else None
-        if callee and callee.name in _INSTALLERS:
-            return True
-    return False
-
-
-def _first_arguments(module: Module, number: int, processor: str) -> Iterator[int]:
-    """The places where a call's first argument is set to a small number."""
-    forms = {
-        "x86-64": (b"\xbf%c\0\0\0" % number, b"\x6a%c\x5f" % number),  # mov $N, %edi; push $N, pop %rdi
-        "aarch64": ((0x52800000 | number << 5).to_bytes(4, "little"),),  # mov w0, #N
-    }.get(processor)
-    for start, text in module.code(_MAX_CODE) if forms else ():
-        yield from (start + match.start() for match in re.finditer(b"|".join(map(re.escape, forms or ())), text))

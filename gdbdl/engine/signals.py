@@ -1,18 +1,20 @@
 """The waits that a signal can end: by making a system call fail, or through what its handler does.
 
-A mutex, a rwlock or a join is never among them: it goes back to its wait after the handler, which may not unlock.
+A wait for a mutex, a rwlock or a thread goes on after the handler, unless that jumps out of it or unlocks the lock.
 """
 
 from __future__ import annotations
 
 import signal
 from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
-from gdbdl.engine.handlers import Handlers
+from gdbdl.elf.module import Module
 from gdbdl.holders.inspector import Inspector
 from gdbdl.model import Lock, LockId, Thread, Wait
-from gdbdl.target.procfs import BLOCKED_SIGNALS
-from gdbdl.target.signals import in_mask
+
+if TYPE_CHECKING:
+    from gdbdl.engine.handlers import Handlers
 
 _SHUTDOWN = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2)
 # Not those that only a running thread brings on itself, nor the two after SIGSYS, which are the C library's own.
@@ -25,6 +27,7 @@ _FROM_OUTSIDE = (
     signal.SIGPWR,
     *range(35, 65),
 )
+_TIMER_SETTERS = ("alarm", "setitimer", "ualarm", "timer_settime")
 _ON_TIMER = "a timer's signal may end this wait"
 
 
@@ -35,12 +38,24 @@ def with_signals(
     waits = {
         tid: wait for tid, thread in threads.items() if (wait := thread.waits) and not wait.timed and not wait.outside
     }
-    handlers = Handlers(inspector)
-    changed = dict(_interrupted(waits, locks, inspector, handlers))
+    main = inspector.program.snapshot.pid
+    exposed = {tid: wait for tid, wait in waits.items() if _may_be_interrupted(locks[wait.lock], is_main=tid == main)}
     # While any thread can move, it might signal an event as well as a handler could.
-    if all(thread.waits and not thread.waits.may_time_out for thread in threads.values()):
+    are_all_asleep = all(thread.waits and not thread.waits.may_time_out for thread in threads.values())
+    sets_timer = _sets_timer(inspector.program.main)
+    if not (exposed or are_all_asleep or sets_timer):
+        return dict(threads)
+    from gdbdl.engine.handlers import Handlers
+
+    handlers = Handlers(inspector)
+    changed = {tid: _timed(wait) for tid, wait in exposed.items() if _is_interrupted(tid, locks[wait.lock], handlers)}
+    if sets_timer:
+        changed.update(
+            (tid, _timed(wait)) for tid, wait in waits.items() if _is_let_out(threads[tid], locks[wait.lock], handlers)
+        )
+    if are_all_asleep:
         held = {hold.lock for thread in threads.values() for hold in thread.holds}
-        changed = {**dict(_signalled(waits, locks, held, inspector.program.snapshot.pid, handlers)), **changed}
+        changed = {**dict(_signalled(waits, locks, held, main, handlers)), **changed}
     return {**threads, **{tid: threads[tid]._replace(waits=wait) for tid, wait in changed.items()}}
 
 
@@ -48,18 +63,27 @@ def _timed(wait: Wait) -> Wait:
     return wait._replace(timed=True, remark=wait.remark or _ON_TIMER)
 
 
-def _interrupted(
-    waits: Mapping[int, Wait], locks: Mapping[LockId, Lock], inspector: Inspector, handlers: Handlers
-) -> Iterator[tuple[int, Wait]]:
+def _may_be_interrupted(lock: Lock, is_main: bool) -> bool:
+    return lock.address is None or (is_main and lock.traits.cycle_class == "wait" and lock.category != "event")
+
+
+def _is_interrupted(tid: int, lock: Lock, handlers: Handlers) -> bool:
     """alarm() around flock(), waitpid() or a pipe, which then fail with EINTR; or around any wait of Python's."""
-    snapshot = inspector.program.snapshot
-    for tid, wait in waits.items():
-        lock = locks[wait.lock]
-        is_in_kernel = lock.address is None
-        may_be_pythons = tid == snapshot.pid and lock.traits.cycle_class == "wait" and lock.category != "event"
-        if (is_in_kernel or (may_be_pythons and handlers.interpreter)) and handlers.listed and handlers.timers:
-            blocked = in_mask(snapshot.ask(BLOCKED_SIGNALS, tid) or 0)
-            yield from [(tid, _timed(wait))] if handlers.timers - blocked else []
+    can_fail = lock.address is None or handlers.interpreter
+    return bool(can_fail and handlers.listed and handlers.timers and handlers.timers - handlers.blocked_by(tid))
+
+
+def _sets_timer(main: Module | None) -> bool:
+    return bool(main and any(map(main.symbol if main.is_static else main.imports, _TIMER_SETTERS)))
+
+
+def _is_let_out(thread: Thread, lock: Lock, handlers: Handlers) -> bool:
+    """Whether the handler for SIGALRM would get a thread out of a wait that no signal interrupts."""
+    effects = handlers.on_alarm if lock.category in ("lock", "thread") else None
+    if not effects or lock.address in effects.releases:
+        return bool(effects)
+    is_in_handler = any(site.signal for site in thread.stack)
+    return effects.leaves and not is_in_handler and signal.SIGALRM not in handlers.blocked_by(thread.tid)
 
 
 def _signalled(

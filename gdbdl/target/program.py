@@ -178,7 +178,7 @@ class Program:
         """What was wrong with the files that the analysis reached for."""
         found = []
         for module in self.loaded.values():
-            if not module.is_runtime and (other := module.debug.mismatched):
+            if not module.is_runtime and module.debug and (other := module.debug.mismatched):
                 found.append(f"{other} is the debug info of another build of {module.name}, and is not used.")
             if module.has_file or not (module.segments or module.is_program):
                 continue

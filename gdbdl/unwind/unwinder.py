@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gdbdl.elf import cfi
-from gdbdl.elf.expression import Context, evaluate
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Registers
 
@@ -218,7 +217,7 @@ class Unwinder:
         if row.rules.get(cie.return_column, ("", 0))[0] == "undefined":
             return _Step(None)
         if isinstance(row.cfa, bytes):
-            cfa = evaluate(row.cfa, [], self._context(function, registers))
+            cfa = self._evaluate(row.cfa, [], function, registers)
         else:
             base = register(row.cfa[0])
             cfa = None if base is None else base + row.cfa[1]
@@ -230,7 +229,7 @@ class Unwinder:
         pc, slot = registers.get(arch.link or ""), None
         for column, (how, operand) in row.rules.items():
             if isinstance(operand, bytes):
-                value = evaluate(operand, [cfa], self._context(function, registers))
+                value = self._evaluate(operand, [cfa], function, registers)
             else:
                 value = register(operand) if how == "register" else None if how == "undefined" else cfa + operand
             place = value if how.startswith("at") else None
@@ -245,21 +244,26 @@ class Unwinder:
             return None if pc is None else _Step(None)
         caller[arch.pc] = pc & ADDRESS_BITS if arch.link else pc
         caller.setdefault(arch.sp, cfa)
-        is_stub = slot is None and self._follows_from_pc(row.rules.get(cie.return_column), registers)
+        is_stub = slot is None and self._returns_by_pc_alone(row, function, registers)
         return _Step(caller, None if cie.is_signal_frame else slot, cie.is_signal_frame, is_stub=is_stub)
 
-    def _context(self, function: cfi.Fde, registers: Registers) -> Context:
+    def _evaluate(
+        self, expression: bytes, stack: list[int], function: cfi.Fde, registers: Registers, with_memory: bool = True
+    ) -> int | None:
+        from gdbdl.elf.expression import Context, evaluate
+
         module = self._program.module_at(function.start)
-        return Context(
+        context = Context(
             register=lambda column: registers.get(self._name(column)),
-            load=self._program.memory.integer,
+            load=self._program.memory.integer if with_memory else lambda address, size: None,
             word=self._arch.word,
             bias=module.bias if module else 0,
         )
+        return evaluate(expression, stack, context)
 
-    def _follows_from_pc(self, rule: cfi.Rule | None, registers: Registers) -> bool:
-        if not rule or not isinstance(rule[1], bytes):
-            return False
-        known = {self._arch.pc: registers[self._arch.pc]}
-        context = Context(lambda column: known.get(self._name(column)), lambda address, size: None, self._arch.word)
-        return evaluate(rule[1], [], context) is not None
+    def _returns_by_pc_alone(self, row: cfi.Row, function: cfi.Fde, registers: Registers) -> bool:
+        _, expression = row.rules.get(function.cie.return_column, ("", 0))
+        only_pc = {self._arch.pc: registers[self._arch.pc]}
+        return isinstance(expression, bytes) and bool(
+            self._evaluate(expression, [], function, only_pc, with_memory=False)
+        )
