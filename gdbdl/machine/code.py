@@ -109,7 +109,8 @@ class Code:
         if self.program.module_at(address) in (module, None):
             own = module.symbol(name)
             return Callee(own.address if own else None, name, module.is_libc)
-        return Callee(address, name, self.program.in_libc(address))
+        target = self.program.module_at(address)
+        return Callee(address, name, self.program.in_libc(address) or bool(target and target.is_interpreter))
 
     def _through_stub(self, address: int) -> Callee | None:
         function = self.program.function_at(address)
@@ -147,7 +148,7 @@ class Code:
 
     def _is_known_by_name(self, pc: int) -> bool:
         module = self.program.module_at(pc)
-        if self.program.in_libc(pc):
+        if self.program.in_libc(pc) or (module and module.is_interpreter):
             return True
         if module and module.is_runtime:
             return any(name in self.effects for name in self.program.libc_names(pc))

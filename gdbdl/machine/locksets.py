@@ -55,8 +55,10 @@ def lock_set(
     end = next(iter([index for index, is_followed in enumerate(followed) if is_followed][window:]), len(frames))
     frames, followed = frames[:end], followed[:end]
     middle = range(_INNERMOST, len(frames) - _OUTERMOST)
+    # An interpreter is stepped over as a library is, but what it runs may take any lock.
+    is_interpreted = any(module.is_interpreter for module in code.program.loaded.values())
     if not any(followed):
-        return LockSet(complete=trace.complete, blind=False)
+        return LockSet(complete=trace.complete, blind=is_interpreted)
     is_whole = trace.complete and len(frames) == len(trace.frames)
     outermost = len(frames) - followed[::-1].index(True)
 
@@ -73,7 +75,8 @@ def lock_set(
             walker.through(index, keep_locks=index != starter, may_skip=index != innermost)
             if index and not followed[index - 1] and not frames[index].interrupted:
                 walker.into_library(index, awaited if index == innermost else None, is_last=index == innermost)
-        return _led_out(walker.result(is_whole), frames[-1], trace.frames[end:])
+        found = walker.result(is_whole)
+        return _led_out(found._replace(blind=found.blind or is_interpreted), frames[-1], trace.frames[end:])
 
     found = walk(None)
     is_vague = any(each.address is None or each.grade == "possible" for each in found.open)
