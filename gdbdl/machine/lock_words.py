@@ -15,6 +15,7 @@ class LockWords:
     ) -> None:
         self._watched, self._read, self._write = watched, read, write
         self._held: dict[int, tuple[Word, ...]] = {}
+        self._behind_guard: dict[int, set[int]] = {}  # the locks to restore once a mutex is released
         self.spans = {lock: range(lock + w.offset, lock + w.offset + w.size) for lock, w in watched.items()}
 
     def prepare(self) -> None:
@@ -30,11 +31,19 @@ class LockWords:
             return 0
         self._remember(lock)
         self._apply((trial and watch.trial) or watch.free or [Word(self.spans[lock].start, watch.size)])
-        return watch.holds(self._word(lock)) + watch.guarded
+        # A mutex at the lock's own address shares its account, and the waiter has that mutex when it wakes.
+        return watch.holds(self._word(lock)) + (watch.guard == 0)
 
     def restore(self, lock: int) -> None:
         """Call once the thread has let go of what it took itself: the holds of the start have not ended."""
+        watch = self._watched.get(lock)
+        if watch and watch.guard:  # its code is still asserting that it is free
+            self._behind_guard.setdefault(lock + watch.guard, set()).add(lock)
+            return
         self._apply(self._held.get(lock, ()))
+        for guarded in self._behind_guard.pop(lock, ()):
+            if not self._watched[guarded].holds(self._word(guarded)):
+                self._apply(self._held.get(guarded, ()))
 
     def on_store(self, address: int, size: int, value: int) -> list[tuple[int, bool]]:
         """Call before the store is made. Gives each lock whose count it changes, with whether the count rises."""

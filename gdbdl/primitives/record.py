@@ -34,6 +34,7 @@ class Effect(NamedTuple):
     argument: int = 0  # which one is the lock
     indirect: bool = False  # that argument only leads to the lock, as a FILE does
     timeout: int | None = None  # the argument that, if it is a negative int, means that it cannot fail
+    first: tuple[tuple[str, int], ...] = ()  # what it does before, as in an upgrade: each action, and its lock's offset
     emulated: bool = False  # a rehearsal runs its code, since inlined code or a callback depends on what it does
     type: str = ""  # its primitive's name, which the catalogue fills in
 

@@ -33,7 +33,7 @@ class Watch(NamedTuple):
     held: tuple[Word, ...] = ()  # the same holds with no waiters, if its word as it stands will not do
     free: tuple[Word, ...] = ()  # what lets this waiter go on, if clearing the word is not enough
     trial: tuple[Word, ...] = ()  # what makes the waiter claim it, if `free` only lets it pass
-    guarded: bool = False  # it begins with a mutex, which the waiter holds when it wakes
+    guard: int | None = None  # the offset of the mutex under which the word is changed
 
     def holds(self, word: int) -> int:
         if self.only:

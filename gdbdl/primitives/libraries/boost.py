@@ -13,7 +13,16 @@ from typing import NamedTuple
 
 from gdbdl.model import Traits
 from gdbdl.primitives.glibc import condvar, mutex
-from gdbdl.primitives.libraries.sleepers import MAX_READERS, READ, counted, frames_of, stack_words, wait_for
+from gdbdl.primitives.libraries.sleepers import (
+    MAX_READERS,
+    READ,
+    TRY,
+    TRY_READ,
+    counted,
+    frames_of,
+    stack_words,
+    wait_for,
+)
 from gdbdl.primitives.record import ACQUIRE, RELEASE, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.primitives.words import Step, Watch, Word
@@ -21,6 +30,8 @@ from gdbdl.primitives.words import Step, Watch, Word
 _EXCLUSIVE, _UPGRADE, _STATE_CHANGE = 4, 5, 8
 _COND_SIZE = 48
 _SHARED_COND, _EXCLUSIVE_COND, _UPGRADE_COND = range(3)
+_MUTEX = "_ZN5boost12shared_mutex"
+_TAKING = _MUTEX + r"\d+(lock(_shared|_upgrade)?|unlock_upgrade_and_lock)Ev"
 
 TRAITS = Traits("boost-shared-mutex", "boost::shared_mutex", has_readers=True)
 _UPGRADE_LOCK = Traits("boost-upgrade", "upgrade lock of boost::shared_mutex")
@@ -63,13 +74,16 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     if cond == _SHARED_COND and not (state.exclusive or state.writer_waits):
         lock = counted(address + _UPGRADE, _UPGRADE_LOCK, 0, True, state_mask=0xFF)
         watch = Watch(1, size=1, held=(Word(address, 8, state.readers | 1 << 8 * _UPGRADE),), free=granted)
-        return Decoded(lock, wait_for(lock, call)._replace(next_writer=False), TRAITS.name, watch=watch)
+        watch = watch._replace(guard=_STATE_CHANGE - _UPGRADE)
+        wait = wait_for(lock, call)._replace(next_writer=False)
+        return Decoded(lock, wait, TRAITS.name, address, watch, frames=frames_of(call, _TAKING))
     lock = counted(address, TRAITS, state.readers, bool(state.exclusive), state_mask=(1 << 8 * _UPGRADE) - 1)
     held = Word(address, 8, state.readers | state.exclusive << 8 * _EXCLUSIVE | state.upgrade << 8 * _UPGRADE)
-    watch = Watch(0xFFFFFFFF, 1, 1 << 8 * _EXCLUSIVE, size=5, held=(held,), free=granted)
+    watch = Watch(0xFFFFFFFF, 1, 1 << 8 * _EXCLUSIVE, size=5, held=(held,), free=granted, guard=_STATE_CHANGE)
     wait = wait_for(lock, call, "read" if cond == _SHARED_COND else "write")
     wait = wait._replace(next_writer=cond == _EXCLUSIVE_COND)
-    return Decoded(lock, wait, TRAITS.name, watch=watch, frames=frames_of(call, _MUTEX + "(4lock|11lock_shared)Ev"))
+    frames = frames_of(call, _TAKING)
+    return Decoded(lock, wait, TRAITS.name, watch=watch, frames=frames, converts=cond == _UPGRADE_COND)
 
 
 def _flag(offset: int, lock: int) -> tuple[Step, Step]:
@@ -79,16 +93,26 @@ def _flag(offset: int, lock: int) -> tuple[Step, Step]:
 
 _GUARD = mutex.TRAITS.name
 _COUNTED = Step("add", 4, 1, "acquire", "read", atomic=False, guard=(_GUARD, _STATE_CHANGE))
-_MUTEX = r"_ZN5boost12shared_mutex"
+_TAKE_FLAG, _DROP_FLAG, _DROP = ("acquire", _UPGRADE), ("release", _UPGRADE), ("release", 0)
+_METHODS = {
+    "lock": ACQUIRE,
+    "lock_shared": READ,
+    "lock_upgrade": READ._replace(first=(_TAKE_FLAG,)),
+    "try_lock": TRY,
+    "try_lock_shared": TRY_READ,
+    "unlock": RELEASE,
+    "unlock_shared": RELEASE,
+    "unlock_upgrade": RELEASE._replace(first=(_DROP_FLAG,)),
+    "unlock_upgrade_and_lock": ACQUIRE._replace(first=(_DROP, _DROP_FLAG)),
+    "unlock_and_lock_upgrade": READ._replace(first=(_DROP, _TAKE_FLAG)),
+    "unlock_and_lock_shared": READ._replace(first=(_DROP,)),
+    "unlock_upgrade_and_lock_shared": READ._replace(first=(_DROP, _DROP_FLAG)),
+}
 PRIMITIVES = (
     Primitive(
         TRAITS,
         decode,
-        patterns={
-            _MUTEX + "4lockEv": ACQUIRE._replace(emulated=True),
-            _MUTEX + "11lock_sharedEv": READ._replace(emulated=True),
-            _MUTEX + "(6unlock|13unlock_shared)Ev": RELEASE._replace(emulated=True),
-        },
+        patterns={f"{_MUTEX}{len(name)}{name}Ev": effect._replace(emulated=True) for name, effect in _METHODS.items()},
         steps=(
             _COUNTED,
             _COUNTED._replace(operand=-1, action="release"),

@@ -73,7 +73,7 @@ def _decode_shared(view: ProcessView, call: BlockedCall) -> Decoded | None:
     wait = wait_for(lock, call, "write" if is_writer else "read")._replace(next_writer=at_second_gate)
     held, granted = Word(word, 4, readers or _WRITE_ENTERED), Word(word, 4, _WRITE_ENTERED * at_second_gate)
     watch = Watch(_WRITE_ENTERED - 1, 1, _WRITE_ENTERED, offset=word - address, held=(held,))
-    watch = watch if frames else watch._replace(free=(granted,), guarded=True)
+    watch = watch if frames else watch._replace(free=(granted,), guard=0)
     return Decoded(lock, wait, SHARED.name, watch=watch, frames=frames, by_stack=not at_second_gate)
 
 

@@ -84,7 +84,9 @@ def _decode_rwlock(view: ProcessView, call: BlockedCall) -> Decoded | None:
     if token & _UPGRADABLE and not state & _WRITER:
         lock = counted(address + _UPGRADE_LOCK, _UPGRADE, 0, bool(state & _UPGRADABLE), state_mask=0)
         watch = Watch(_UPGRADABLE, size=8, offset=-_UPGRADE_LOCK, held=held, free=granted)
-        return waiting(lock, call, taken_by=RWLOCK.name, watch=watch)
+        return waiting(
+            lock, call, taken_by=RWLOCK.name, taken_as=address, watch=watch, frames=frames_of(call, _IN_RWLOCK)
+        )
     lock = counted(address, RWLOCK, readers, bool(state & _WRITER) and not is_draining, state_mask=0xFFFFFFF8)
     wait = wait_for(lock, call, "write" if token == _WRITER else "read")._replace(next_writer=is_draining)
     watch = Watch(0xFFFFFFF0, _READER, _WRITER, size=8, held=held, free=granted)
@@ -121,7 +123,9 @@ PRIMITIVES = (
         patterns={
             method("parking_lot", "RawRwLock", "lock_exclusive_slow"): _slow_path(ACQUIRE),
             method("parking_lot", "RawRwLock", "lock_shared_slow"): _slow_path(READ),
-            method("parking_lot", "RawRwLock", "lock_upgradable_slow"): _slow_path(READ),
+            method("parking_lot", "RawRwLock", "lock_upgradable_slow"): _slow_path(
+                READ._replace(first=(("acquire", _UPGRADE_LOCK),))
+            ),
             **{method("parking_lot", "RawRwLock", f"unlock_{mode}_slow"): WAKES for mode in ("shared", "exclusive")},
         },
         steps=_RWLOCK_STEPS,
