@@ -65,7 +65,7 @@ def open_program(snapshot: Snapshot, options: Options, is_first: bool = True) ->
 def examine(program: Program, options: Options) -> Examination:
     snapshot, view = program.snapshot, view_of(program)
     own = declared.load(options.locks, options.files.program or snapshot.program)
-    inspector = Inspector(program, catalogue((*options.primitives, *own)))
+    inspector = Inspector(program, catalogue((*options.primitives, *own), lazily=True))
     wanted = list(snapshot.tasks) if options.everything else [tid for tid in options.wanted if tid in snapshot.tasks]
     unwound = snapshot.tasks if len(snapshot.tasks) <= SMALL_PROCESS else wanted
 

@@ -57,6 +57,10 @@ def view_of(program: Program) -> ProcessView:
         # Threads are stopped one by one, so one that can run may have let go after the sleeper had left the queue.
         return None if not all(map(_sleeps_for_ever, snapshot.tasks.values())) else False
 
+    def stack_pointers() -> dict[int, int]:
+        tasks = snapshot.tasks.items()
+        return {tid: task.sp if task.syscall else snapshot.registers(tid).get(arch.sp, 0) for tid, task in tasks}
+
     inner = snapshot.inner_tids
     threads = {inner.get(tid, tid): tid for tid in snapshot.tasks}
     pid = inner.get(snapshot.pid, snapshot.pid)
@@ -75,6 +79,7 @@ def view_of(program: Program) -> ProcessView:
         sees_host=snapshot.was_live or bool(snapshot.via),
         all_threads_seen=snapshot.all_threads_seen,
         waking=waking,
+        stack_pointers=stack_pointers,
     )
 
 

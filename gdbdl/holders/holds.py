@@ -96,6 +96,7 @@ class Holds:
             self._count(decoded, search)
         given = {decoded.lock.id: self._from_ledger(decoded.lock) for decoded in wanted} if self.recorded else {}
         wanted = self._ownerless()
+        given.update({decoded.lock.id: search.of_listed(decoded) for decoded in wanted if decoded.holders})
         open_ = [decoded for decoded in wanted if not settled(decoded.lock.holds, given.get(decoded.lock.id, []))]
         claims = {**given, **(search.run(open_, given) if open_ else {})}
         read = [decoded.lock for decoded in wanted if decoded.lock.mode == "read"]

@@ -67,6 +67,8 @@ def _acquisition(holds: Holds, search: Search, tid: int, decoded: Decoded, windo
     for recorded in holds.recorded.held_by(tid) if holds.recorded else ():
         if recorded.address == lock.address:
             return Claim(tid, "certain", ("ledger",), path=recorded.path)
+    if not decoded.taken_by and not decoded.held_inside:  # no call takes it, as with an event loop
+        return None
     holds.stacks.whole_trace(tid)
     path = search.inside(tid, decoded) if decoded.held_inside else ()
     inside = Claim(tid, "certain", ("code",), path=path) if path else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from gdbdl.holders.claims import Claim, claim, related, settled, without_converted
@@ -114,6 +115,18 @@ class Search:
             return False
         self.lock_sets.update({each.tid: quick.lock_sets[each.tid] for each in claims if each.tid in quick.lock_sets})
         return True
+
+    def of_listed(self, decoded: Decoded) -> list[Claim]:
+        """The claims on a lock whose own structure shows its holders. Their code only adds the lines."""
+        claims = []
+        for tid, depth in Counter(decoded.holders).items():
+            if (own := self._waits.get(tid)) and own.lock.id == decoded.lock.id and not own.holders:
+                continue  # it is only first in the queue, behind a holder that was not found
+            opens = [each for each in self.look_back(tid, exact=True).open if each.address == decoded.lock.address]
+            known = opens[0] if len(opens) == 1 and opens[0].depth == depth else None
+            path, alternatives = (known.path, known.alternatives) if known else ((), ())
+            claims.append(Claim(tid, "certain", ("owner",), depth, path, alternatives=alternatives))
+        return claims
 
     def among_stuck(self, wanted: Sequence[Decoded], given: Mapping[LockId, list[Claim]]) -> dict[LockId, list[Claim]]:
         """The claims after a look at every thread that could be on a cycle, whatever the locks count."""
