@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from gdbdl import patterns
-from gdbdl.graph.mlag import Mlag, Request
+from gdbdl.graph.mlag import Blocker, Mlag, Request
 from gdbdl.graph.reduction import Reduction
-from gdbdl.model import Cycle, Finding, Grade, Lock, LockId, Pattern, Report, Thread
+from gdbdl.model import Act, Cycle, Finding, Grade, Lock, LockId, Pattern, Report, Thread
 
 _ALL_ASLEEP = "Every thread sleeps, with no timeout, on something that only another of them could signal."
 
@@ -81,6 +81,11 @@ def of_halted_process(mlag: Mlag, threads: Sequence[Thread]) -> Finding | None:
     return finding(patterns.LOST_WAKEUP, "possible", sleepers, cause) if sleepers else None
 
 
+def _is_awaited_main(blocker: Blocker) -> bool:
+    """Whether it is the main thread of the one process whose exit is awaited."""
+    return bool(blocker.keeper and blocker.keeper.acts == (Act(blocker.tid, "exit"),))
+
+
 def held_up(mlag: Mlag, reduction: Reduction, findings: Sequence[Finding]) -> dict[int, int]:
     """For each thread that cannot move until a finding is resolved, and is not part of one, that finding's index."""
     if not findings:
@@ -97,7 +102,7 @@ def held_up(mlag: Mlag, reduction: Reduction, findings: Sequence[Finding]) -> di
         blockers = [
             blocker
             for blocker in mlag.blockers(request)
-            if (reduction.is_halted(blocker.keeper) if blocker.keeper else True)
+            if (reduction.is_halted(blocker.keeper) or _is_awaited_main(blocker) if blocker.keeper else True)
             and (blocker.keeper or not blocker.hold or blocker.hold.certainty != "possible")
         ]
         left[request] = len(blockers) if report.locks[request.lock].category == "event" else 1
