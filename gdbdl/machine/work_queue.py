@@ -3,16 +3,41 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 
 from gdbdl.machine.emulator import Emulator
 from gdbdl.machine.libc_models import FAR_FUTURE
+from gdbdl.machine.sandbox import SCRATCH, Fault
 
 _TASK_BLOCKS = 3000
 _QUEUE_BLOCKS = 40_000
 _MAX_ABANDONED = 256  # tasks that would wait in their turn
+_STACK, _ARGUMENTS = 1 << 20, 64  # bytes; the latter are copied, with the return address
 _MAX_FAULTS = 4
 _MAX_SLEEPS = 2  # of one task, in one place
+
+
+class _SpareStack:
+    """Moves the worker's new calls off its own stack, where its present task keeps what the queued ones point at."""
+
+    def __init__(self, emulator: Emulator) -> None:
+        self._emulator, self._arch = emulator, emulator.code.program.arch
+        self._top = emulator.libc.allocate(_STACK) + _STACK - 2 * _ARGUMENTS
+        self._return: tuple[int, int] | None = None  # where the call returns to, and how far its stack was moved
+
+    def on_step(self, address: int, _: Sequence[int]) -> None:
+        emulator, sandbox, sp = self._emulator, self._emulator.sandbox, self._arch.sp
+        if emulator.has_just_called and len(emulator.calls) == 1:
+            old = sandbox.get(sp)
+            with suppress(Fault):
+                sandbox.write(new := self._top + old % 16, sandbox.read(old, _ARGUMENTS))
+                sandbox.set(sp, new)
+                self._return = emulator.calls[0], old - new
+        elif self._return and not emulator.calls:
+            if address == self._return[0] and sandbox.get(sp) in SCRATCH:
+                sandbox.set(sp, sandbox.get(sp) + self._return[1])
+            self._return = None
 
 
 def signals_of_queue(emulator: Emulator, frame: int, events: Collection[int], enough: int) -> set[int] | None:
@@ -22,7 +47,7 @@ def signals_of_queue(emulator: Emulator, frame: int, events: Collection[int], en
     No branch is forced, and only what happens beneath that same call counts, so an empty queue signals nothing.
     """
     sandbox, dispatch = emulator.sandbox, emulator.frames[frame].pc
-    emulator.on_step, emulator.libc.seconds = lambda address, others: None, FAR_FUTURE
+    emulator.on_step, emulator.libc.seconds = _SpareStack(emulator).on_step, FAR_FUTURE
     found: set[int] = set()
     limit, faults = sandbox.blocks + _QUEUE_BLOCKS, 0
     for _ in range(_MAX_ABANDONED):
