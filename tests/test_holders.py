@@ -117,7 +117,7 @@ def test_a_read_hold_that_was_handed_to_another_thread_is_no_upgrade(setting):
 
 
 def test_running_out_of_time_leaves_a_holder_unknown(monkeypatch):
-    monkeypatch.setattr(query, "VERDICT_SECONDS", -1)
+    monkeypatch.setattr(query, "VERDICT_STEPS", -1)
     with hanging(SAMPLES / "table3/bug05_rwlock_upgrade.c") as hang:
         report = examine(open_program(LiveSnapshot(hang.pid), Options()), Options()).report
     assert not any(hold.certainty == "proven" for thread in report.threads.values() for hold in thread.holds)

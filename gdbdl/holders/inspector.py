@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,7 +9,6 @@ from gdbdl.holders.query import Budget, Query
 from gdbdl.machine import calls
 from gdbdl.machine.results import LockSet
 from gdbdl.primitives.record import Catalogue
-from gdbdl.primitives.words import Watch
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Registers
 from gdbdl.unwind.stacks import Stacks
@@ -18,19 +16,16 @@ from gdbdl.unwind.unwinder import MAX_DEPTH, Frame
 
 if TYPE_CHECKING:
     from gdbdl.machine.code import Callee, Code
-    from gdbdl.machine.emulator import Emulator
     from gdbdl.machine.escapes import Exits
     from gdbdl.machine.landmarks import Landmarks
     from gdbdl.machine.sandbox import Sandbox
     from gdbdl.machine.summaries import Outlines, Summaries
 
 NEAR, WHOLE_STACK = 12, MAX_DEPTH  # frames. Most locks were taken near the top of a stack.
-_EMULATED_BLOCKS = 1_000_000  # for all threads together: a few seconds, and the same on a busy machine
-_OUT_OF_BLOCKS = "Too much code would have had to be emulated, so some holders are not known."
 
 
 class Inspector:
-    """Reads the threads of one program: their stacks, their past (`lock_set`) and their future (`emulator`).
+    """Reads the threads of one program: their stacks, their past (`lock_set`) and their future (`machine`).
 
     It keeps what it has worked out, and has no modes. What could not be done at all is in `notes`.
     """
@@ -101,6 +96,7 @@ class Inspector:
             window=window,
             own_frames=own_frames,
         )
+        budget.spend(fresh.steps)
         if was_asked and budget.exhausted:
             return found
         self._lock_sets[tid, own_frames, query.sketch] = asked, window, fresh
@@ -143,17 +139,10 @@ class Inspector:
         call = self.code.call_before(frame.pc) if self.code and not frame.interrupted else None
         return self.code.fixed_callee(call.target) if self.code and call else None
 
-    def emulator(self, frames: Sequence[Frame], watched: Mapping[int, Watch], own_frames: int) -> Emulator | None:
-        """A copy of a thread, good until the next is asked for. None if there can be none, or the budget is spent."""
-        if not self._machine:
-            self.can_rehearse = False
-            return None
-        from gdbdl.machine.emulator import Emulator, Subject
-
-        if self._machine[0].blocks > _EMULATED_BLOCKS:
-            self.notes += [] if _OUT_OF_BLOCKS in self.notes else [_OUT_OF_BLOCKS]
-            return None
-        return Emulator(*self._machine, Subject(frames, watched, own_frames))
+    def machine(self) -> tuple[Sandbox, Landmarks] | None:
+        """The emulator that all threads share."""
+        self.can_rehearse = self._machine is not None
+        return self._machine
 
     @cached_property
     def _machine(self) -> tuple[Sandbox, Landmarks] | None:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import time
 from typing import NamedTuple
 
-# Steps bound each thread. This bounds a process that has many different ones.
-VERDICT_SECONDS = 5.0
+# Each thread's steps are bounded by themselves. These bound a process that has many different ones.
+VERDICT_STEPS = 250_000
+VERDICT_SECONDS = 30.0  # of processor time, for work that no step counts. Only a pathological target comes near it.
+_PATIENT_SECONDS = 5.0
 
 
 class Query(NamedTuple):
@@ -18,11 +21,11 @@ class Query(NamedTuple):
 
 
 class Budget:
-    """Processor time, so that a busy machine gives the same answer. It starts to run when it is first consulted."""
+    """Steps of the look back, and processor time, which starts to run when it is first consulted."""
 
-    def __init__(self, seconds: float, note: str) -> None:
+    def __init__(self, seconds: float, note: str, steps: float = math.inf) -> None:
         """`note` is for the report, if something was left undone for want of time."""
-        self._seconds, self._note = seconds, note
+        self._seconds, self._note, self._steps = seconds, note, steps
         self._deadline: float | None = None
         self.notes: list[str] = []
 
@@ -31,20 +34,23 @@ class Budget:
         self._deadline = self._deadline or time.process_time() + self._seconds
         return self._deadline
 
+    def spend(self, steps: int) -> None:
+        self._steps -= steps
+
     @property
     def exhausted(self) -> bool:
-        if time.process_time() > self.deadline:
+        if self._steps < 0 or time.process_time() > self.deadline:
             self.notes = [self._note]
         return bool(self.notes)
 
 
 def for_verdict() -> Budget:
-    return Budget(
-        VERDICT_SECONDS, f"The search for holders stopped after {VERDICT_SECONDS:.0f} s, so some are not known."
-    )
+    """Steps decide, so that the verdict is the same on a slow or busy machine."""
+    note = "The search for holders stopped at its limit, so some are not known."
+    return Budget(VERDICT_SECONDS, note, VERDICT_STEPS)
 
 
 def for_details(seconds: float, patient: bool) -> Budget:
     """Once the verdict is settled, nothing is worth a long wait unless the user has asked for everything."""
     note = "Time ran out for finding where some locks were taken. --all allows more."
-    return Budget(VERDICT_SECONDS if patient else seconds, note)
+    return Budget(_PATIENT_SECONDS if patient else seconds, note)

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
-from gdbdl.holders.claims import Claim, claim, related, settled, without_converted
+from gdbdl.holders.claims import Claim, claim, settled, without_converted
 from gdbdl.holders.forward import Forward
 from gdbdl.holders.inspector import WHOLE_STACK, Inspector
 from gdbdl.holders.query import Budget, Query
@@ -165,18 +165,17 @@ class Search:
         if not any((d.taken_by, d.lock.mode) in first.types for d in wanted):
             self._cleared.update(members if first.complete and not first.blind else ())
             return False
+        sought = {(address, d.taken_by, d.lock.mode) for d in wanted for address in (d.lock.address, None)}
         for tid in members:
             if self.budget.exhausted:
                 break
             lock_set = self.look_back(tid)
-            opens = [found for d in wanted for kind in related(lock_set, d.lock, d.taken_by) for found in kind]
+            opens = [found for found in lock_set.open if (found.address, found.type, found.mode) in sought]
             if opens:
                 # Now the thread matters. If its code leaves a doubt, that is worth an interrupted system call.
-                self.look_back(
-                    tid,
-                    exact=True,
-                    insist=not self.query.sketch and any(f.address is None or f.grade == "possible" for f in opens),
-                )
+                is_open = any(found.address is None or found.grade == "possible" for found in opens)
+                if not all(found.address and found.path and found.grade == "certain" for found in opens):
+                    self.look_back(tid, exact=True, insist=is_open and not self.query.sketch)
                 self.look_forward(tid)
         return True
 
@@ -191,11 +190,12 @@ class Search:
                     yield members[turn]
 
     def _claims(self, wanted: Sequence[Decoded], given: Mapping[LockId, list[Claim]]) -> dict[LockId, list[Claim]]:
-        found = {}
+        found, by_address = {}, self._by_address()
         for decoded in wanted:
             lock, taken_by = decoded.lock, decoded.taken_by
             claims = {c.tid: c for c in given.get(lock.id, ())}
-            for tid, lock_set in self.lock_sets.items():
+            for tid in dict.fromkeys([*by_address.get(lock.address, ()), *by_address.get(None, ())]):
+                lock_set = self.lock_sets[tid]
                 if (own := self._waits.get(tid)) and own.converts and own.lock.id == lock.id:
                     lock_set = without_converted(lock_set, lock)
                 if own and own.lock.id == lock.id and decoded.held_inside and not self.inside(tid, decoded):
@@ -203,6 +203,15 @@ class Search:
                 if tid not in claims and (made := claim(tid, lock, taken_by, lock_set, self.rehearsals.get(tid))):
                     claims[tid] = made
             found[lock.id] = list(claims.values())
+        return found
+
+    def _by_address(self) -> dict[int | None, list[int]]:
+        """The threads that have taken or would release each lock. Under None are those that hold an unknown one."""
+        found: dict[int | None, list[int]] = {}
+        for tid, lock_set in self.lock_sets.items():
+            releases = rehearsal.releases if (rehearsal := self.rehearsals.get(tid)) else ()
+            for address in {*(each.address for each in lock_set.open), *(each.address for each in releases)}:
+                found.setdefault(address, []).append(tid)
         return found
 
     def _by_elimination(self, decoded: Decoded) -> list[Claim]:

@@ -333,6 +333,7 @@ class _Walk:
             self._arguments,
             frozenset(self._types),
             whole=unwound,
+            steps=explorer.steps,
         )
 
 

@@ -32,6 +32,7 @@ class LockSet(NamedTuple):
     arguments: tuple[int | None, ...] = (None,) * ARGUMENTS  # its first few
     types: frozenset[tuple[str, Mode]] = frozenset()  # what another thread with these frames might hold
     whole: bool = False  # no frame lies outside the window
+    steps: int = 0  # that it cost
 
     def stands(self, found: Open) -> bool:
         """Whether no caller that was left out could show that another path was taken."""
