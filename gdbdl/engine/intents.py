@@ -9,7 +9,7 @@ from gdbdl.engine.examine import Examination
 from gdbdl.machine.foresight import LibraryCall, Outlook
 from gdbdl.model import Act, Deed, Keeper, Lock, Thread
 from gdbdl.primitives.kernel.semaphore import SEMBUF
-from gdbdl.target.kernel.questions import HAS_READ
+from gdbdl.target.kernel.relatives import HAS_READ
 
 _KINDS_OF_THREAD = 24  # in one keeper. With more, nothing is ruled out.
 _FILENO = {8: 112, 4: 56}  # in glibc's FILE, by the size of a word (libio/bits/types/struct_FILE.h)

@@ -12,7 +12,7 @@ from gdbdl.graph.mlag import Mlag
 from gdbdl.graph.reduction import reduce
 from gdbdl.model import Finding, Hold, Keeper, Lock, LockId, Pattern, Report, Thread
 from gdbdl.primitives.kernel.stream import FULL_PIPE, MISSING_EOF, PARKED
-from gdbdl.target.kernel.questions import DESCRIPTION
+from gdbdl.target.kernel.relatives import DESCRIPTION
 
 OWN_LOCK = Pattern(
     "own-lock",

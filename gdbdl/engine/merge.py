@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from gdbdl.engine.examine import Examination
 from gdbdl.engine.relations import with_relations
 from gdbdl.model import Finding, Lock, LockId, Report, Thread
-from gdbdl.target.kernel.questions import FOLLOWED
+from gdbdl.target.kernel.relatives import FOLLOWED
 from gdbdl.target.snapshot import Snapshot
 
 _NOTES_OF_OTHERS = 12

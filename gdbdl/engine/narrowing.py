@@ -86,6 +86,8 @@ def _enders(
         return set()
     members = [thread for pid in keeper.pids for thread in mlag.processes[pid]]
     inside = [thread for thread in members if thread.tid in waiting]
+    if lock.category == "token":  # its own waiters would post it only after they had got it
+        inside = [thread for thread in inside if waiting[thread.tid] != lock.id]
     outside = [thread for thread in members if thread.tid not in waiting and thread.tid not in stuck]
     by_right = not any(act.deed == "open" for act in keeper.acts)  # the kernel names them
     if by_right and not outside and all(len(mlag.processes[pid]) == 1 for pid in keeper.pids):

@@ -10,12 +10,11 @@ from contextlib import suppress
 
 from gdbdl.engine import sharing
 from gdbdl.engine.examine import Examination, examine, open_program
-from gdbdl.engine.merge import merge as merge
 from gdbdl.engine.options import Options
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Keeper, Lock, Report, Wait
 from gdbdl.primitives.view import Decoded
-from gdbdl.target.kernel.questions import FOLLOWED
+from gdbdl.target.kernel.relatives import FOLLOWED
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Snapshot
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 from gdbdl.engine.examine import Examination
 from gdbdl.model import Finding, Pattern, Process, Report
-from gdbdl.primitives.kernel import child, stream
-from gdbdl.target.kernel.questions import CHILDREN, DESCRIPTION, KERNEL_SLEEPS
+from gdbdl.primitives import kernel
+from gdbdl.target.kernel.relatives import CHILDREN, DESCRIPTION, KERNEL_SLEEPS
 from gdbdl.target.snapshot import Snapshot
 
 STOPPED = Pattern(
@@ -79,8 +79,8 @@ def _uninterruptible(examination: Examination) -> Iterator[Finding]:
 def _as_plain_core(report: Report, core: Snapshot) -> Report:
     """No all-clear where a child or a reader is waited for, and no thread is left to do anything else."""
     calls = {tid: task.syscall.name for tid, task in core.tasks.items() if task.syscall}
-    pressing = {tid for tid, name in calls.items() if name in child.WAITS or name in stream.WRITES}
-    reading = {tid for tid, name in calls.items() if name in stream.READS}
+    pressing = {tid for tid, name in calls.items() if name in kernel.WAITS or name in kernel.WRITES}
+    reading = {tid for tid, name in calls.items() if name in kernel.READS}
     resting = (t for tid, t in report.threads.items() if tid not in pressing and tid not in reading)
     if pressing and all(thread.waits and not thread.waits.may_time_out for thread in resting):
         return report._replace(gaps=(*report.gaps, _UNKNOWN_TO_CORE))

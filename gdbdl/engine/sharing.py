@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from gdbdl.engine.examine import Examination
 from gdbdl.model import Act, Keeper, Lock, LockId, Wait
 from gdbdl.primitives.view import Decoded
-from gdbdl.target.kernel.questions import SHARING
-from gdbdl.target.kernel.shared import Sharing
+
+if TYPE_CHECKING:
+    from gdbdl.target.kernel.shared import Sharing
 
 _MAX_LOCKS = 16  # of one process
 _BY_NAME = "any process that opens it by its name"
@@ -23,6 +25,8 @@ def shared_locks(examination: Examination) -> Iterator[tuple[Lock, Sharing]]:
             continue
         region = snapshot.region_at(lock.address)
         if region and region.permissions.endswith("s") and (lock.category == "lock" or lock.traits.may_be_lock):
+            from gdbdl.target.kernel.shared import SHARING
+
             asked += 1
             if sharing := snapshot.ask(SHARING, (lock.address,)):
                 yield lock, sharing

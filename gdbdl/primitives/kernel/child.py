@@ -4,17 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from gdbdl.model import Act, Keeper, Lock, LockId, Pattern, Traits, Wait
-from gdbdl.primitives.kernel.arguments import integer
-from gdbdl.primitives.record import Primitive
+from gdbdl.model import Act, Keeper, Lock, LockId, Pattern, Wait
+from gdbdl.primitives.kernel import CHILD, FORKS, UNTIL_SIGNAL, integer
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.target.kernel.ends import SIGNAL
-from gdbdl.target.kernel.questions import CHILDREN, STREAM, VFORK_CHILD
-from gdbdl.target.kernel.relatives import Child, Children
+from gdbdl.target.kernel.relatives import CHILDREN, VFORK_CHILD, Child, Children
 
-WAITS = frozenset({"wait4", "waitpid", "waitid"})
-FORKS = frozenset({"vfork", "clone", "clone3"})
-_UNTIL_SIGNAL = frozenset({"rt_sigsuspend", "pause", "rt_sigtimedwait"})
 _P_ALL, _P_PID, _P_PGID, _P_PIDFD = range(4)  # linux/wait.h
 _WALL, _CLONE_VFORK, _SIGCHLD_BIT = 0x40000000, 0x4000, 1 << 16
 _NAMED = 3
@@ -24,7 +19,6 @@ IN_VFORK = Pattern(
     "wait between vfork and exec",
     "Do nothing that can block between vfork() and exec: the parent cannot move until then.",
 )
-TRAITS = Traits("child", "", "channel")
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
@@ -33,7 +27,7 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
         return None
     if call.name in FORKS:
         return _in_vfork(view, call, children)
-    if call.name in _UNTIL_SIGNAL:
+    if call.name in UNTIL_SIGNAL:
         return _until_signal(view, call, children)
     awaited = _awaited(view, call, children)
     # A debugger's wait also ends when any process that it traces stops.
@@ -48,6 +42,8 @@ def _awaited(view: ProcessView, call: BlockedCall, children: Children) -> list[C
         pid = integer(call, 0)
         kind, number = (_P_PID, pid) if pid > 0 else (_P_ALL, 0) if pid == -1 else (_P_PGID, -pid)
     if kind == _P_PIDFD:
+        from gdbdl.target.kernel.descriptors import STREAM
+
         process = view.ask(STREAM, (number, False))
         return [child for child in children.all if process and (child.pid, -1) in process.writers]
     if kind == _P_PID:
@@ -83,7 +79,7 @@ def _exit_of(children: Sequence[Child], kind: str, outside: str | None) -> Decod
     lock = Lock(
         key,
         None,
-        TRAITS,
+        CHILD,
         "channel",
         kind,
         f"the exit of {_named(children)}",
@@ -109,6 +105,3 @@ def with_children(view: ProcessView, found: Decoded) -> Decoded:
     acts = (*(act for keeper in found.lock.keepers for act in keeper.acts), *(Act(pid, "exit") for pid in living))
     keeper = Keeper(tuple(dict.fromkeys(act.pid for act in acts)), acts=acts)
     return found._replace(lock=found.lock._replace(keepers=(keeper,)))
-
-
-PRIMITIVE = Primitive(TRAITS, decode, calls=WAITS | FORKS | _UNTIL_SIGNAL)

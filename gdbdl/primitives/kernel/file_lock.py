@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from gdbdl import patterns
-from gdbdl.model import Act, Detail, Keeper, Lock, LockId, Traits, Wait
-from gdbdl.primitives.kernel.arguments import integer
-from gdbdl.primitives.record import Primitive
+from gdbdl.model import Act, Detail, Keeper, Lock, LockId, Wait
+from gdbdl.primitives.kernel import FILE, integer
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, waiting
-from gdbdl.target.kernel.file_locks import END, FLOCK, OFD, POSIX, Conflict, Held, Request
-from gdbdl.target.kernel.questions import CONFLICT
+from gdbdl.target.kernel.file_locks import CONFLICT, END, FLOCK, OFD, POSIX, Conflict, Held, Request
 from gdbdl.target.procfs import DESCRIPTOR, FILE_LOCK
 
 # asm-generic/fcntl.h
@@ -16,10 +13,7 @@ _F_SETLKW, _F_SETLKW64, _F_OFD_SETLKW = 7, 14, 38
 _F_WRLCK, _LOCK_EX = 1, 2
 _KINDS = {_F_SETLKW: POSIX, _F_SETLKW64: POSIX, _F_OFD_SETLKW: OFD}
 
-_IN_ORDER = "Lock files in one order in every process, or use the non-blocking form and retry."
 _NO_HOLDER = "no process that can be seen holds it. It was just released, or its holder is in another container or host"
-
-TRAITS = Traits("file", "file lock on", cures={patterns.ORDER_INVERSION.name: _IN_ORDER})
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
@@ -28,7 +22,7 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
         return None
     request = _request(view, call)
     conflict = view.ask(CONFLICT, tuple(request)) if request else None
-    lock = Lock(LockId(resource=f"file:fd {descriptor}"), None, TRAITS, kind=call.name, holds=1, shared=True)
+    lock = Lock(LockId(resource=f"file:fd {descriptor}"), None, FILE, kind=call.name, holds=1, shared=True)
     if not request or not conflict:
         return waiting(_as_recorded(view, call, lock), call)
     lock = lock._replace(id=_id(conflict, request), name=conflict.path + _span(conflict.first, conflict.last))
@@ -99,6 +93,3 @@ def _as_recorded(view: ProcessView, call: BlockedCall, lock: Lock) -> Lock:
         return lock._replace(doubt="only the kernel knows its holder: see /proc/locks while the process lives")
     details = {"process": others[0], "sharers": len(others)}
     return lock._replace(doubt=f"it is held by process {others[0]}", keepers=(Keeper(others),), details=details)
-
-
-PRIMITIVE = Primitive(TRAITS, decode, calls=frozenset({"flock", "fcntl"}))

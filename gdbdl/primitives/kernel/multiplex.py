@@ -5,15 +5,13 @@ from __future__ import annotations
 import struct
 from collections.abc import Sequence
 
-from gdbdl.model import Act, Lock, LockId, Traits, Wait
-from gdbdl.primitives.kernel import child, stream
-from gdbdl.primitives.kernel.arguments import integer
-from gdbdl.primitives.record import Primitive
+from gdbdl.model import Act, Lock, LockId, Wait
+from gdbdl.primitives.kernel import POLL, child, integer, stream
+from gdbdl.primitives.kernel import POLLS as CALLS  # noqa: F401
+from gdbdl.primitives.kernel import resumed as resumed
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
-from gdbdl.target.kernel.descriptors import Watched
+from gdbdl.target.kernel.descriptors import EPOLL_SET, STREAM, Watched
 from gdbdl.target.kernel.ends import OWN_HANDLER, SIGNAL, Stream
-from gdbdl.target.kernel.questions import EPOLL_SET, STREAM
-from gdbdl.target.snapshot import Syscall, signed
 
 _POLLIN, _POLLPRI, _POLLOUT = 1, 2, 4
 _MAX_WATCHED = 256  # a larger set is a server's, and waits for the world
@@ -30,15 +28,6 @@ _SIGNATURES = {
     "epoll_pwait": (3, False, 4),
     "epoll_pwait2": (3, True, 4),
 }
-CALLS = frozenset(_SIGNATURES)
-
-TRAITS = Traits("poll", "", "channel")
-
-
-def resumed(call: Syscall) -> Syscall:
-    """After a stop, poll() goes on as restart_syscall, with its arguments still in place."""
-    is_poll = call.name == "restart_syscall" and signed(call.arguments[2], 4) == -1
-    return call._replace(name="poll") if is_poll else call
 
 
 def has_timeout(call: BlockedCall) -> bool:
@@ -85,7 +74,7 @@ def _any_of(view: ProcessView, call: BlockedCall, members: Sequence[tuple[Stream
     lock = Lock(
         LockId(resource=f"poll:{call.tid}"),
         None,
-        TRAITS,
+        POLL,
         "channel",
         call.name,
         " or ".join(names[:_NAMED]) + more,
@@ -120,6 +109,3 @@ def _unblocks_signals(view: ProcessView, call: BlockedCall) -> bool:
     index = _SIGNATURES[call.name][2]
     mask = call.arguments[index] if index else 0
     return bool(mask and (call.name != "pselect6" or view.memory.pointer(mask)))  # which takes a pointer and a size
-
-
-PRIMITIVE = Primitive(TRAITS, decode, calls=CALLS)

@@ -4,21 +4,14 @@ from __future__ import annotations
 
 import struct
 
-from gdbdl import patterns
-from gdbdl.model import Act, Keeper, Lock, LockId, Traits, Wait
-from gdbdl.primitives.kernel.arguments import integer
-from gdbdl.primitives.record import Primitive
+from gdbdl.model import Act, Keeper, Lock, LockId, Wait
+from gdbdl.primitives.kernel import SEMAPHORE, integer
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
-from gdbdl.target.kernel.questions import SEMAPHORE
+from gdbdl.target.kernel import shared
 from gdbdl.target.kernel.shared import Semaphore
 
 SEMBUF = struct.Struct("<Hhh")  # index, change, flags
 _SEM_UNDO, _SEMOPM = 0x1000, 500
-
-_UNDO = "Take it with SEM_UNDO, so that the kernel gives it back when its holder dies."
-TRAITS = Traits(
-    "sysv-semaphore", "System V semaphore", "event", may_be_lock=True, cures={patterns.DEAD_OWNER.name: _UNDO}
-)
 
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
@@ -26,7 +19,7 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
     data = view.memory.read(call.arguments[1], SEMBUF.size * count) if 0 < count <= _SEMOPM else None
     values: dict[int, int] = {}  # the operations apply in turn, and all or none
     for index, change, flags in SEMBUF.iter_unpack(data or b""):
-        state = view.ask(SEMAPHORE, (identifier, index))
+        state = view.ask(shared.SEMAPHORE, (identifier, index))
         if not state:
             return None
         value = values.get(index, state.value)
@@ -46,7 +39,7 @@ def _lock(identifier: int, index: int, state: Semaphore, undone: bool) -> Lock:
     return Lock(
         LockId(resource=f"semaphore:{identifier}.{index}"),
         None,
-        TRAITS,
+        SEMAPHORE,
         "token" if undone else "event",
         name=f"{identifier}[{index}]",
         state=f"value {state.value}, last changed by process {state.last}{gone}",
@@ -55,6 +48,3 @@ def _lock(identifier: int, index: int, state: Semaphore, undone: bool) -> Lock:
         shared=True,
         details={"value": state.value, "process": state.last},
     )
-
-
-PRIMITIVE = Primitive(TRAITS, decode, calls=frozenset({"semop", "semtimedop"}))

@@ -5,18 +5,14 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 
-from gdbdl.model import Act, Deed, Detail, Keeper, Lock, LockId, Pattern, Traits, Wait
-from gdbdl.primitives.kernel import child
-from gdbdl.primitives.kernel.arguments import integer
-from gdbdl.primitives.record import Primitive
+from gdbdl.model import Act, Deed, Detail, Keeper, Lock, LockId, Pattern, Wait
+from gdbdl.primitives.kernel import OPENS, PIPE, SOCKET, WRITES, child, integer
+from gdbdl.primitives.kernel import READS as READS
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
+from gdbdl.target.kernel.descriptors import STREAM, UNOPENED_FIFO
 from gdbdl.target.kernel.ends import OWN_HANDLER, Stream
 from gdbdl.target.kernel.host import Opener
-from gdbdl.target.kernel.questions import STREAM, UNOPENED_FIFO
 
-READS = frozenset({"read", "readv", "recvfrom", "recvmsg"})
-WRITES = frozenset({"write", "writev", "sendto", "sendmsg", "sendfile"})
-_OPENS = frozenset({"open", "openat"})
 _AT_FDCWD, _O_ACCMODE, _PATH_MAX = -100, 3, 4096
 _ENDS_LISTED = 4
 
@@ -36,12 +32,9 @@ FIFO_ORDER = Pattern(
     "fifo-order", "FIFOs opened in the wrong order", "Open the FIFOs in one order on both sides, or with O_NONBLOCK."
 )
 
-PIPE = Traits("pipe", "", "channel")
-SOCKET = Traits("socket", "", "channel")
-
 
 def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
-    if call.name in _OPENS:
+    if call.name in OPENS:
         return _opening(view, call)
     descriptor, writing = integer(call, 0), call.name in WRITES
     if call.name == "splice":  # it waits for input, then for room
@@ -140,6 +133,3 @@ def _in_words(stream: Stream, writing: bool) -> str:
 def _listed(openers: Sequence[Opener]) -> str:
     more = f" and {len(openers) - _ENDS_LISTED} more" if len(openers) > _ENDS_LISTED else ""
     return ", ".join(f"{end.pid} (fd {end.fd})" for end in openers[:_ENDS_LISTED]) + more
-
-
-PRIMITIVE = Primitive(PIPE, decode, calls=READS | WRITES | _OPENS | {"splice"}, variants=(SOCKET,))

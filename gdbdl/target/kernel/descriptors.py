@@ -8,6 +8,8 @@ from typing import NamedTuple
 from gdbdl.target.kernel import calls
 from gdbdl.target.kernel.ends import SIGNAL, Stream
 from gdbdl.target.kernel.host import Host, Opener, entry
+from gdbdl.target.kernel.shapes import OPENERS, many, maybe, record
+from gdbdl.target.question import HostQuestion
 
 _PIDFDS = ("anon_inode:[pidfd]", "pidfd:[")
 _OUTSIDE = {
@@ -73,3 +75,10 @@ def epoll_set(host: Host, pid: int, epoll: int) -> tuple[Watched, ...] | None:
                 return None
             members.append(Watched(int(number), int(events, 16)))
     return tuple(members)
+
+
+_TEXT, _NUMBER = maybe(str), maybe(int)
+_STREAM = record(Stream, str, str, str, OPENERS, OPENERS, _NUMBER, _NUMBER, bool, bool, _TEXT, _TEXT, _TEXT)
+STREAM = HostQuestion("stream", stream, _STREAM)
+UNOPENED_FIFO = HostQuestion("unopened fifo", unopened_fifo, _STREAM)
+EPOLL_SET = HostQuestion("epoll set", epoll_set, many(record(Watched, int, int)))

@@ -12,7 +12,9 @@ from typing import NamedTuple
 from gdbdl.target import procfs
 from gdbdl.target.kernel import calls
 from gdbdl.target.kernel.host import Host, Opener
+from gdbdl.target.kernel.shapes import OPENERS, many, maybe, record
 from gdbdl.target.kernel.strangers import unseen_holder
+from gdbdl.target.question import HostQuestion
 
 FLOCK, POSIX, OFD = "FLOCK", "POSIX", "OFDLCK"  # as the kernel prints them
 END = (1 << 63) - 1  # of a range that runs to the end of the file
@@ -75,7 +77,7 @@ def conflict(host: Host, pid: int, request: Request) -> Conflict | None:
     identity = f"{os.major(inode.device):02x}:{os.minor(inode.device):02x}:{inode.number}"
     if not blockers:
         return Conflict(identity, path, first, last, (), _listed_holder(identity, pid))
-    inherited = (opener.pid for held in blockers if held.kind != POSIX for opener in held.holders)
+    inherited = (opener for held in blockers if held.kind != POSIX for opener in held.holders)
     return Conflict(identity, path, first, last, blockers, unseen_holder(host, inherited))
 
 
@@ -133,3 +135,10 @@ def _listed_holder(identity: str, waiter: int) -> str | None:
     rows = (line.split() for line in os.fsdecode(procfs.read("/proc/locks")).splitlines())
     takers = [int(row[4]) for row in rows if len(row) == 8 and row[5] == identity and int(row[4]) != waiter]
     return f"process {takers[0]}, whose descriptors may not be read" if takers and takers[0] > 0 else None
+
+
+CONFLICT = HostQuestion(
+    "conflict",
+    lambda host, pid, *request: conflict(host, pid, Request(*request)),
+    record(Conflict, str, str, int, int, many(record(Held, str, bool, int, int, OPENERS)), maybe(str)),
+)

@@ -92,7 +92,7 @@ def _judged(host: Host, stream: Stream, waiter: Opener, link: str, writing: bool
     others = stream.readers if writing else stream.writers
     if not others:
         return stream._replace(outside=UNSEEN_END)
-    outside = unseen_holder(host, (opener.pid for opener in (*stream.readers, *stream.writers)))
+    outside = unseen_holder(host, (*stream.readers, *stream.writers))
     stream = stream._replace(outside=outside)
     return stream if writing or outside else signals.with_handlers(host, stream, waiter)
 

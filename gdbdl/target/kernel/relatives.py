@@ -11,6 +11,8 @@ from typing import NamedTuple
 from gdbdl.target import procfs
 from gdbdl.target.kernel import signals
 from gdbdl.target.kernel.host import Entry, Host, entry
+from gdbdl.target.kernel.shapes import many, maybe, record
+from gdbdl.target.question import HostQuestion, Question
 from gdbdl.target.snapshot import PF_FORKNOEXEC
 
 _LASTING = (0.002, 0.02, 0.1)  # seconds between looks; nearly all such sleeps are over sooner
@@ -135,3 +137,15 @@ def _program(host: Host, pid: int) -> str | None:
     with suppress(OSError):
         return os.readlink(f"{host.folder(pid)}/exe")
     return None
+
+
+_CHILD = record(Child, int, int, int, str, str)
+CHILDREN = HostQuestion("children", children, record(Children, many(_CHILD), int, bool, maybe(str)))
+VFORK_CHILD = HostQuestion("vfork child", vfork_child, int)
+DESCRIPTION = HostQuestion(
+    "description", lambda host, _, pid: describe(host, pid), record(Description, many(str), str, int, str, int, str)
+)
+KERNEL_SLEEPS = HostQuestion("kernel sleeps", kernel_sleeps, many(record(KernelSleep, int, str)))
+HAS_READ = HostQuestion("has read", has_read, bool)
+# Asked only of a process that nobody named, so that a capture knows which those are.
+FOLLOWED = Question("followed", lambda *_: True, bool)

@@ -8,8 +8,10 @@ from gdbdl.target import procfs
 from gdbdl.target.kernel import calls
 from gdbdl.target.kernel.host import Host, entry
 from gdbdl.target.kernel.relatives import family
+from gdbdl.target.kernel.shapes import many, maybe, record
 from gdbdl.target.kernel.signals import handler_among
 from gdbdl.target.kernel.strangers import unreadable_near
+from gdbdl.target.question import HostQuestion
 from gdbdl.target.snapshot import Region
 
 _ANONYMOUS = ("/dev/zero", "/memfd:", "/SYSV00000000", "[anon_shmem")
@@ -81,3 +83,9 @@ def _mapped_objects(host: Host) -> dict[str, list[tuple[int, Region]]]:
         for region in host.once(_shared_regions, pid):
             found.setdefault(region.inode, []).append((pid, region))
     return found
+
+
+SEMAPHORE = HostQuestion("semaphore", semaphore, record(Semaphore, int, int, bool, bool, many(int), maybe(str)))
+SHARING = HostQuestion(
+    "sharing", sharing, record(Sharing, many(record(Mapping, int, int)), maybe(str), maybe(str), bool)
+)

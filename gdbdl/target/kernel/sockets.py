@@ -31,7 +31,7 @@ def connection(host: Host, waiter: Opener, link: str, writing: bool) -> Stream:
     stream = stream._replace(readers=others if writing else own, writers=own if writing else others)
     if not others:
         return stream._replace(outside=UNSEEN_END)
-    if outside := unseen_holder(host, (opener.pid for opener in (*own, *others))):
+    if outside := unseen_holder(host, (*own, *others)):
         return stream._replace(outside=outside)
     timed = _has_timeout(host, waiter, writing)
     doubt = "a timeout on the socket, which cannot be read here" if timed is None else None

@@ -5,26 +5,34 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from gdbdl.target.kernel.host import Host, Opener
+from gdbdl.target.snapshot import PF_FORKNOEXEC
+
+_LAST_STANDARD = 2  # of the descriptors that a parent sets up
 
 
-def unseen_holder(host: Host, holders: Iterable[int]) -> str | None:
+def unseen_holder(host: Host, openers: Iterable[Opener]) -> str | None:
     """Who may have a descriptor beside these. None if there is no sign of anyone.
 
     An ordinary user cannot read most of the host, so only a process that could have come by the descriptor counts.
     """
-    return next(filter(None, (host.once(_unseen_near, pid) for pid in sorted(set(holders)))), None)
+    holders = sorted({(opener.pid, opener.fd <= _LAST_STANDARD) for opener in openers})
+    return next(filter(None, (host.once(_unseen_near, *holder) for holder in holders)), None)
 
 
-def unreadable_near(host: Host, pid: int) -> str | None:
-    """The same for what can only be inherited, such as an anonymous mapping."""
+def unreadable_near(host: Host, pid: int, handed_down: bool = False) -> str | None:
+    """The same for what is only inherited, as a mapping is. What is `handed_down` was kept over exec."""
     if pid not in host.processes:
         return f"process {pid}, which has just started or exited"
-    stranger = host.once(_unreadable_heirs).get(pid) or _unreadable_relative(host, pid)
+    holder = host.processes[pid]
+    from_parent = (handed_down or holder.flags & PF_FORKNOEXEC) and holder.parent in host.unreadable - {1}
+    stranger = (
+        holder.parent if from_parent else host.once(_unreadable_heirs).get(pid) or _unreadable_relative(host, pid)
+    )
     return f"process {stranger} ({host.processes[stranger].name}), which may not be read" if stranger else None
 
 
-def _unseen_near(host: Host, pid: int) -> str | None:
-    if reason := unreadable_near(host, pid):
+def _unseen_near(host: Host, pid: int, handed_down: bool) -> str | None:
+    if reason := unreadable_near(host, pid, handed_down):
         return reason
     receiver = host.once(_in_flight, host.processes[pid].session)
     return f"process {receiver}, to which a descriptor is in flight" if receiver else None
@@ -36,14 +44,11 @@ def _unreadable_heirs(host: Host) -> dict[int, int]:
 
 
 def _unreadable_relative(host: Host, pid: int) -> int | None:
-    """A later part of the same job, or one of the same user's that is its parent or has since become a daemon."""
+    """A later part of the same job, or a later process of the same user's that has become a daemon."""
     holder = host.processes[pid]
-    for other in map(host.processes.__getitem__, sorted(host.unreadable)):
-        is_younger = other.started >= holder.started
-        if is_younger and other.group == holder.group:
-            return other.pid
-        is_near = (is_younger and _adopts(host, other.parent)) or (other.pid == holder.parent != 1)
-        if is_near and _user(host, other.pid) == _user(host, pid):
+    for other in (host.processes[each] for each in sorted(host.unreadable)):
+        is_daemon = _adopts(host, other.parent) and _user(host, other.pid) == _user(host, pid)
+        if other.started >= holder.started and (other.group == holder.group or is_daemon):
             return other.pid
     return None
 

@@ -1,5 +1,5 @@
 // As in output_not_drained.c, but the parent has sent the read end to a process that has yet to receive it.
-// EXPECT: {"verdict": "blocked", "cycles": []}
+// EXPECT: {"verdict": "clear", "cycles": []}
 #include "../family.h"
 
 int main(int argc, char **argv) {

@@ -1,5 +1,5 @@
 // As in output_not_drained.c, but a second child drains the pipe, and its own user may not read its descriptors.
-// EXPECT: {"verdict": "blocked", "cycles": []}
+// EXPECT: {"verdict": "clear", "cycles": []}
 #include "../family.h"
 #include <sys/prctl.h>
 

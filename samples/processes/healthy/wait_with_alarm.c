@@ -1,5 +1,5 @@
 // As in output_not_drained.c, but the parent gives up waiting when its alarm goes off, and then reads.
-// EXPECT: {"verdict": "blocked", "cycles": []}
+// EXPECT: {"verdict": "clear", "cycles": []}
 #include "../family.h"
 
 static void on_alarm(int number) {}
