@@ -75,6 +75,7 @@ class Traits(NamedTuple):
     category: Category = "lock"
     cycle_class: CycleClass = "wait"  # of a cycle through these alone
     has_readers: bool = False
+    reentrant: bool = False  # its holder can always take it again
     initialises: bool = False  # held only while an initialiser runs, and never taken by those that wait for it
     with_mutex: bool = False  # its waiter gives up a mutex meanwhile. This is how idle threads sleep.
     may_be_lock: bool = False  # an event that programs also use as a lock
