@@ -11,8 +11,7 @@ from gdbdl.engine.call_stack import ThreadStack
 from gdbdl.holders.inspector import Inspector
 from gdbdl.holders.query import Budget
 from gdbdl.memory import PAGE
-from gdbdl.primitives import spinlock
-from gdbdl.primitives.kernel import multiplex, stream
+from gdbdl.primitives import kernel, spinlock
 from gdbdl.primitives.record import FUTEX_CALLS, RUNNING
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.target.futex import RESTART, is_resumed_futex, parse_futex
@@ -23,7 +22,7 @@ from gdbdl.unwind.unwinder import Frame
 
 _FOR_EVER = ("pause", "rt_sigsuspend", "rt_sigtimedwait")
 _MAX_SPINNERS = 256
-_FOR_INPUT, _CROWD = stream.READS | multiplex.CALLS, 16  # threads in one such call, at one depth
+_FOR_INPUT, _CROWD = kernel.READS | kernel.POLLS, 16  # threads in one such call, at one depth
 _ON_DESCRIPTOR = {
     **dict.fromkeys(("read", "readv", "pread64", "recvfrom", "recvmsg"), "from"),
     **dict.fromkeys(("write", "writev", "pwrite64", "sendto", "sendmsg", "sendfile"), "to"),
@@ -193,7 +192,7 @@ class Waits:
 
     def _decode(self, tid: int, call: Syscall, sp: int, depth: int) -> Decoded | None:
         futex = parse_futex(*call)
-        call = call if futex else multiplex.resumed(call)
+        call = call if futex else kernel.resumed(call)
         if not futex and call.name in FUTEX_CALLS:
             return None
         if call.name == RESTART and not is_resumed_futex(call.arguments, self._view.memory):
