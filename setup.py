@@ -29,7 +29,7 @@ class BuildMonitor(Command):
             self.warn(f"the monitor was not built: {error}")
 
     def get_output_mapping(self):
-        built = [MONITOR / RECIPE[name] for name in ("PLAIN", "RECORDING")]
+        built = [MONITOR / name for name in RECIPE["RECIPES"]]
         return {str(self.build_lib / path): str(path) for path in built if self.editable_mode and path.exists()}
 
 

@@ -81,7 +81,7 @@ def read_record(path: Path, tangled_only: bool = False) -> Record:
         data = file.read(min(end, os.fstat(file.fileno()).st_size // WORD) * WORD)
 
     words = memoryview(data).cast("Q")
-    index = index_entries(words, _HEADER.size // WORD)
+    index = index_entries(data)
     record = Record(pid, len(data), index.nested, [], {}, {}, [], [text for bit, text in _GAPS.items() if gaps & bit])
     conditions: dict[int, tuple[int, int]] = {}
     steps: dict[bytes, Step] = {}  # a hold is in many orders

@@ -6,22 +6,33 @@ so all cycles are found, and some that are none.
 
 from __future__ import annotations
 
-from array import array
+import ctypes
+import mmap
 from collections import defaultdict
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Sequence, Set
+from functools import cache
 from typing import NamedTuple
 
 from gdbdl.graph.cycles import knots
+from gdbdl.monitor.library import find_reader
 
 START, JOIN = 128, 256  # in a step's `how`
 
-_UNUSED, _ORDER = 0, 4  # kinds of entry
 # In words, from the start of struct order: its thread and counts, the wanted step, and the holds.
 _COUNTS, _WANTED, _HOLDS = 2, 5, 9
 # In words, from the start of struct step. The site is in the high half of its word, and `how` in the low half.
 _SITE, _HOW, _STEP = 2, 3, 4
-_ENTRY_HEAD = 2
-_LOW_HALF = 0xFFFFFFFF
+_SMALLEST_ENTRY = 2  # words
+
+
+class _Skim(ctypes.Structure):
+    """struct skim, in native/reader/skim.c."""
+
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("orders", "others")),
+        ("edges", ctypes.POINTER(ctypes.c_uint64)),
+        *((name, ctypes.c_uint64) for name in ("order_count", "other_count", "edge_count", "nested", "end")),
+    )
 
 
 class Index(NamedTuple):
@@ -30,35 +41,33 @@ class Index(NamedTuple):
     orders: Sequence[int]
     others: Sequence[int]
     nested: int  # how many orders have a lock held
-    successors: dict[int, list[int]]  # for each lock, those that were taken while it was the latest hold
-    joins: Sequence[int]  # the orders that join a thread
+    graph: dict[int, list[int]]  # a part of the lock-order graph that has all its cycles
     is_whole: bool  # False if an entry is damaged. The index ends there.
 
 
-def index_entries(words: memoryview, place: int) -> Index:
-    """An edge from each order's latest hold is enough, since the earlier holds lead to that one by other orders."""
-    orders, others, joins = array("I"), [], []
-    successors: dict[int, list[int]] = defaultdict(list)
-    nested, end = 0, len(words)
-    while place < end:
-        head = words[place]
-        kind, size = head & 0xFFFF, head >> 16 & 0xFFFF
-        if size < _ENTRY_HEAD or place + size > end or kind > _ORDER:
-            break
-        if kind == _ORDER:
-            held = words[place + _COUNTS] >> 32 & 0xFFFF if size >= _HOLDS else 0
-            if size < _HOLDS + held * _STEP:
-                break
-            orders.append(place)
-            if words[place + _WANTED + _HOW] & JOIN:
-                joins.append(place)
-            elif held:
-                successors[words[place + _HOLDS + (held - 1) * _STEP]].append(words[place + _WANTED])
-            nested += held > 0
-        elif kind != _UNUSED:
-            others.append(place)
-        place += size
-    return Index(orders, others, nested, successors, joins, place == end)
+@cache
+def _reader() -> ctypes.CDLL:
+    reader = ctypes.CDLL(str(find_reader()))
+    reader.skim_record.restype = ctypes.c_bool
+    return reader
+
+
+def index_entries(data: bytes) -> Index:
+    """`data` is a record from its header on, in whole words."""
+    end = len(data) // 8
+    orders, others = (mmap.mmap(-1, 4 * (end // _SMALLEST_ENTRY + 1), mmap.MAP_PRIVATE) for _ in range(2))
+    skim = _Skim(*(ctypes.addressof(ctypes.c_char.from_buffer(room)) for room in (orders, others)))
+    try:
+        if not _reader().skim_record(data, ctypes.c_size_t(end), ctypes.byref(skim)):
+            raise MemoryError
+        edges = skim.edges[: 2 * skim.edge_count]
+    finally:
+        _reader().free_edges(ctypes.byref(skim))
+    graph = defaultdict(list)
+    for source, target in zip(edges[::2], edges[1::2]):
+        graph[source].append(target)
+    places = (memoryview(orders).cast("I")[: skim.order_count], memoryview(others).cast("I")[: skim.other_count])
+    return Index(*places, skim.nested, dict(graph), skim.end == end)
 
 
 def tangled_orders(words: memoryview, index: Index, signalling: Set[int]) -> list[int]:
@@ -66,7 +75,7 @@ def tangled_orders(words: memoryview, index: Index, signalling: Set[int]) -> lis
 
     `signalling` are the sites at which condition variables are signalled or waited for.
     """
-    tangled = {node for knot in knots(_graph(words, index)) for node in knot}
+    tangled = {node for knot in knots(index.graph) for node in knot}
     if not tangled:
         return []
 
@@ -81,27 +90,6 @@ def tangled_orders(words: memoryview, index: Index, signalling: Set[int]) -> lis
         for place in index.orders
         if words[place + _WANTED] in locks or ends_segment(place) or words[place + _WANTED + _SITE] >> 32 in signalling
     ]
-
-
-def _graph(words: memoryview, index: Index) -> dict[int, list[int]]:
-    """With the threads that are joined under a lock. A thread's node is its entry's place, negated."""
-    if not any(_holds(words, place) for place in index.joins):
-        return index.successors
-    graph = defaultdict(list, {node: list(successors) for node, successors in index.successors.items()})
-    for place in index.joins:
-        for node in (*_holds(words, place), -_thread(words, place)):
-            graph[node].append(-words[place + _WANTED])
-    for place in _acquisitions(words, index):
-        graph[-_thread(words, place)].append(words[place + _WANTED])
-    return graph
-
-
-def _acquisitions(words: memoryview, index: Index) -> Iterator[int]:
-    return (place for place in index.orders if not words[place + _WANTED + _HOW] & (START | JOIN))
-
-
-def _thread(words: memoryview, place: int) -> int:
-    return words[place + _COUNTS] & _LOW_HALF
 
 
 def _holds(words: memoryview, place: int) -> memoryview:

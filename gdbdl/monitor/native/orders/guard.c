@@ -8,6 +8,7 @@
 #include "modules.h"
 #include "real.h"
 #include "store.h"
+#include "symbols.h"
 
 enum { FUTEX_WAIT_PRIVATE = 128, FUTEX_WAKE_PRIVATE = 129 }; /* linux/futex.h, which musl's compilers may lack */
 enum { OPEN, TAKEN, CONTENDED };
@@ -15,6 +16,7 @@ enum { OPEN, TAKEN, CONTENDED };
 static _Atomic int guard;
 static uint64_t saved_signals;
 static int saved_errno;
+static const volatile char *single_threaded; /* from glibc 2.32 */
 
 /* With signals blocked, no handler can suspend a thread in here, or jump out of it. */
 bool lock_record(void) {
@@ -43,6 +45,14 @@ void unlock_record(void) {
         syscall(SYS_futex, &guard, FUTEX_WAKE_PRIVATE, 1);
     syscall(SYS_rt_sigprocmask, SIG_SETMASK, &signals, NULL, sizeof signals);
     errno = before;
+}
+
+bool is_alone(void) {
+    return single_threaded && *single_threaded && recording && header && is_own_store();
+}
+
+void start_guard(void) {
+    single_threaded = find_symbol("__libc_single_threaded", ANYWHERE);
 }
 
 void reset_guard(void) {

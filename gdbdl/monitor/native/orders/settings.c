@@ -21,6 +21,7 @@ void orders_start(char **environment) {
     find_program();
     if (!*folder || !start_store(folder, megabytes << 20))
         return;
+    start_guard();
     start_watching_memory();
     if (lock_record()) /* makes the file now, before the program can change its root */
         unlock_record();

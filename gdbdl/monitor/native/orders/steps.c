@@ -100,9 +100,8 @@ INLINE void remove_hold_at(struct step *hold) {
         *hold = hold[1];
 }
 
-static COLD void add_order(struct step wanted) {
-    if (!lock_record())
-        return;
+/* Needs the right to change the record. */
+static void write_order(struct step wanted) {
     if (!self.segment)
         self.segment = new_segment();
     for (unsigned index = self.depth; index--;)
@@ -114,7 +113,6 @@ static COLD void add_order(struct step wanted) {
     if (order) {
         order->last_tick = wanted.tick;
         narrow(order);
-        unlock_record();
         return;
     }
     struct step earlier[MAX_EARLIER];
@@ -137,7 +135,17 @@ static COLD void add_order(struct step wanted) {
             order->steps[index] = index < self.depth ? self.holds[index] : earlier[index - self.depth];
         publish_entry(&order->entry, ENTRY_ORDER, key);
     }
-    unlock_record();
+}
+
+static __attribute__((noinline)) void add_order(struct step wanted) {
+    if (is_alone()) {
+        int before = errno;
+        write_order(wanted);
+        errno = before;
+    } else if (lock_record()) {
+        write_order(wanted);
+        unlock_record();
+    }
 }
 
 INLINE void record_step(const struct step *wanted) {
