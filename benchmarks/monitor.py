@@ -7,6 +7,7 @@ A figure is the median ratio of such pairs, so that it survives a busy machine. 
 import argparse
 import os
 import re
+import resource
 import shutil
 import statistics
 import subprocess
@@ -21,6 +22,7 @@ from benchmarks.slapd import slapd
 from tests.harness import GDBDL, build, run
 
 LOCK_LOAD = Path(__file__).with_name("lock_load.c")
+SHORT_RUN, SHORT_SECONDS = LOCK_LOAD.with_name("short_run.c"), 1.8
 BURST = 0.4  # seconds
 QUIET_TSAN = {"TSAN_OPTIONS": "report_bugs=0:exitcode=0"}
 
@@ -128,6 +130,25 @@ def seconds_to_start(tool):
     return statistics.median(once() for _ in range(11))
 
 
+def short_runs(steps, pairs):
+    """Whole runs of 1,002 threads, plain and watched by turns. Here gdbdl's own start counts too."""
+    program, rounds = build(SHORT_RUN), int(SHORT_SECONDS / 2e-6) * len(os.sched_getaffinity(0))
+
+    def once(tool):
+        def cpu():
+            return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+        start, before = time.perf_counter(), cpu()
+        own = subprocess.check_output([*tool.prefix, program, "1002", str(steps), str(rounds)])
+        return float(own), time.perf_counter() - start, cpu() - before
+
+    turns = [PLAIN, TOOLS["gdbdl run"]]
+    runs = [[once(tool) for tool in turns[::order]][::order] for order in ([1, -1] * pairs)[:pairs]]
+    print(f"a short run of 1,002 threads ({statistics.median(plain[1] for plain, _ in runs):.1f} s), target 1.02x")
+    for kind, label in enumerate(("by the program's clock", "from start to exit", "CPU, with gdbdl's")):
+        print(f"  {label:24} {describe([watched[kind] / plain[kind] for plain, watched in runs])}", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--processes", type=int, default=5, help="pairs of processes for each figure")
@@ -155,6 +176,8 @@ def main():
             wall, cpu = (describe([watched[kind] / plain[kind] for plain, watched in pairs]) for kind in (0, 1))
             baseline = statistics.median(plain[1] for plain, _ in pairs)
             print(f"  {label:16} wall {wall:26} CPU {cpu:26} plain: {baseline * 1e9:,.1f} ns of CPU each", flush=True)
+    if options.only in "a short run":
+        short_runs(steps, options.processes * options.bursts)
     if options.only in "memory and start":
         plain = kilobytes_for_each_thread(PLAIN)
         print(f"memory for each thread, beyond the plain program's {plain:.1f} KB")

@@ -217,9 +217,31 @@ def test_damage_gives_a_gap_or_an_error_and_never_a_traceback(tmp_path):
             data[rng.randrange(len(data))] = rng.choice((0, 1, 255, rng.randrange(256)))
         path.write_bytes(data[: rng.choice((len(data), len(data), rng.randrange(len(data))))])
         try:
-            record = read_record(path)
+            record = read_record(path, tangled_only=bool(seed % 2))
             predictions(record)
             noticed += bool(record.gaps)
         except GdbdlError:
             noticed += 1
     assert noticed > 200
+
+
+def test_skimming_decodes_only_the_orders_that_bear_on_a_cycle(tmp_path):
+    source = """
+        pthread_mutex_t m[100];
+        MUTEX(a); MUTEX(b);
+        static void pass(pthread_mutex_t *outer, pthread_mutex_t *inner) {
+            LOCK(*outer), LOCK(*inner), UNLOCK(*inner), UNLOCK(*outer);
+        }
+        static void forth(void *arg) {
+            for (int i = 0; i < 100; i++)
+                for (int j = i + 1; j < 100; j++) pass(&m[i], &m[j]);
+            pass(&a, &b);
+        }
+        static void back(void *inverted) { inverted ? pass(&b, &a) : pass(&a, &b); }
+        int main(int argc, char **argv) { turn("forth", forth, NULL), turn("back", back, argv[1]); }
+    """
+    (tmp_path / "program.c").write_text(PRELUDE + source)
+    program = build(tmp_path / "program.c", cache=tmp_path)
+    healthy, inverted = (read_record(*records(tmp_path, program, *args), tangled_only=True) for args in ([], ["x"]))
+    assert (healthy.nested, healthy.orders) == (4952, [])
+    assert inverted.nested == 4952 and len(inverted.orders) < 10 and len(predictions(inverted)) == 1

@@ -10,9 +10,22 @@ from xml.etree import ElementTree
 import pytest
 
 from tests.generators import prediction_score, schedules
-from tests.harness import SAMPLES, build, command_for, expectation, gdbdl, marked_lines, needs
+from tests.harness import (
+    GDBDL,
+    ROOT,
+    SAMPLES,
+    build,
+    command_for,
+    expectation,
+    gdbdl,
+    marked_lines,
+    needs,
+    started,
+    wait_for,
+)
 
 FOLDER = SAMPLES / "predict"
+MANY_CALLERS = ROOT / "tests/programs/monitor/many_callers.c"
 ENDINGS = FOLDER / "endings.c"
 PREDICTING = sorted(FOLDER.glob("*.c*"))
 TABLE3 = [
@@ -211,3 +224,41 @@ def test_the_picture_has_a_frame_for_each_prediction(tmp_path):
     groups = Counter(each.get("class") for each in ElementTree.parse(tmp_path / "graph.svg").iter())
     assert (groups["cluster"], groups["node"], groups["edge"]) == (2, 8, 8)
     assert "program1.c:" in (tmp_path / "graph.svg").read_text()
+
+
+@pytest.mark.parametrize("setting", ["O0", "O2"])
+def test_one_bug_is_one_prediction_with_its_callers(tmp_path, setting):
+    (prediction,) = forecast(tmp_path, build(MANY_CALLERS, setting))[0]["predictions"]
+    waits = {turn["at"]["line"] for turn in prediction["interleaving"] if turn["action"] == "wait"}
+    assert waits == set.union(*marked_lines(MANY_CALLERS).values())
+    callers = [number for number, line in enumerate(MANY_CALLERS.read_text().splitlines(), 1) if "CALLER" in line]
+    assert [site["line"] for site in prediction["callers"]] == callers
+
+
+def test_a_cycle_across_a_release_by_another_thread_is_no_all_clear(tmp_path):
+    source = tmp_path / "stolen.c"
+    source.write_text(f"""#include "{FOLDER}/turns.h"
+        MUTEX(a); MUTEX(b);
+        static void steal(void *arg) {{ UNLOCK(a); }}
+        static void forth(void *arg) {{ LOCK(a), LOCK(b), UNLOCK(b), turn("steal", steal, NULL), UNLOCK(a); }}
+        static void back(void *arg) {{ LOCK(b), LOCK(a), UNLOCK(a), UNLOCK(b); }}
+        int main(void) {{ turn("forth", forth, NULL), turn("back", back, NULL); }}""")
+    report, _ = forecast(tmp_path, build(source, cache=tmp_path))
+    assert not report["complete"] and not report["predictions"]
+    assert "stolen.c:4 and stolen.c:5" in report["notes"][0] and "did not hold it" in report["notes"][0]
+
+
+def test_a_run_that_hangs_does_not_end_with_an_all_clear():
+    done = gdbdl("run", "--predict", "--core-kind", "none", "--", build(SAMPLES / "table3/bug02_mutex_relock.c"))
+    assert done.returncode == 1 and done.stderr.startswith("Deadlock in")
+    assert "hung, as reported above" in done.stderr.splitlines()[-1] and "No deadlock" not in done.stderr
+
+
+def test_finished_processes_leave_no_record_unless_it_has_a_cycle(tmp_path):
+    script = 'for n in $(seq 30); do "$1"; done; "$0"; echo READY $$; read line'
+    command = ["--json", "-o", tmp_path / "report", "sh", "-c", script, build(ENDINGS), build(FOLDER / "handed_over.c")]
+    with started([*GDBDL, "run", "--predict", *command], env={**os.environ, "TMPDIR": str(tmp_path)}) as hang:
+        wait_for(lambda: len(list(tmp_path.glob("*/*/*.orders"))) == 2, "all but the shell's and the cycle's to go")
+        hang.process.communicate(b"\n")
+    report = json.loads((tmp_path / "report").read_text())
+    assert len(report["predictions"]) == 1 and report["complete"] and report["orders"] > 30

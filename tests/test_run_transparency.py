@@ -4,16 +4,19 @@ import os
 import shlex
 import signal
 import subprocess
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
 import pexpect
 import pytest
 
-from tests.harness import GDBDL, PATIENCE, activities, build, gdbdl, needs, read_line, run, started, wait_for
+from gdbdl.monitor.supervision.own_files import Output
+from tests.harness import GDBDL, PATIENCE, SAMPLES, activities, build, gdbdl, needs, read_line, run, started, wait_for
 
 RUN = [*GDBDL, "run", "--"]
 SIGNAL_ECHO = Path(__file__).parent / "programs" / "monitor" / "signal_echo.c"
+RELOCK = SAMPLES / "table3" / "bug02_mutex_relock.c"
 QUEUED, MARKER = signal.SIGRTMIN, signal.SIGRTMIN + 1  # two of these never merge into one
 
 
@@ -147,3 +150,82 @@ def test_terminal_and_job_control_work():
         shell.expect("prompt> ")
         shell.sendline("echo status $?")
         shell.expect("status 130")
+
+
+def shell(script, *command, **options):
+    """RUN in the script is `gdbdl run`, and "$@" is the command."""
+    gdbdl_run = shlex.join([*GDBDL, "run", "--core-kind", "none", "--gdb", "false"])
+    return run([needs("bash", "bash"), "-c", script.replace("RUN", gdbdl_run), "bash", *command], **options)
+
+
+def test_children_that_it_inherits_and_their_orphans_are_not_ended():
+    # The reader of standard error is gdbdl's child. Once the command has begun, it leaves the rest to an orphan.
+    reader = "read begun; (cat <&0 &)"
+    done = shell(
+        f"RUN -- sh -c 'echo >&2; exec $0 > /dev/null' \"$@\" 2> >({reader}); echo status $? >&2", build(RELOCK)
+    )
+    assert done.stdout.startswith("Deadlock in ") and done.stdout.endswith("It was ended.\n")
+    assert done.stderr == "status 1\n"
+
+
+def test_status_and_signals_pass_through_when_it_has_inherited_children():
+    assert shell("sleep 0 & exec RUN -- sh -c 'exit 42'").returncode == 42
+    assert shell("sleep 0 & exec RUN -- ./absent").returncode == 2
+    with started(["sh", "-c", f"sleep 0 & exec {shlex.join([*RUN, str(build(SIGNAL_ECHO))])}"]) as hang:
+        for send in (os.kill, os.killpg, os.kill):
+            send(hang.process.pid, QUEUED)
+            hang.process.send_signal(MARKER)
+            assert heard(hang, 2) == [QUEUED, MARKER]
+        hang.process.terminate()
+        assert (hang.process.communicate(timeout=PATIENCE)[0], hang.process.returncode) == (b"", 7)
+
+
+@pytest.mark.parametrize("ignored", ["PIPE", "XFSZ HUP", "PIPE XFSZ"])
+def test_signals_that_python_ignores_for_itself_stay_as_the_shell_left_them(ignored):
+    done = shell(f'trap \'\' {ignored}; "$@"; RUN -- "$@"; true', "grep", "SigIgn", "/proc/self/status")
+    plain, watched = done.stdout.splitlines()
+    assert plain == watched
+
+
+def test_it_ignores_while_reporting_what_it_was_started_ignoring(tmp_path):
+    os.mkfifo(tmp_path / "report")
+    script = f"trap '' HUP; exec {shlex.join([*GDBDL, 'run', '--core-kind=none', '-o', 'report', str(build(RELOCK))])}"
+    with subprocess.Popen(["sh", "-c", script], cwd=tmp_path, stdout=subprocess.PIPE, bufsize=0) as process:
+        pid = int(read_line(process).split()[1])
+        wait_for(lambda: not activities(pid), "the command to be ended")
+        process.send_signal(signal.SIGHUP)
+        with open(os.open(tmp_path / "report", os.O_RDWR), "rb"):
+            assert process.wait(PATIENCE) == 1
+
+
+@pytest.mark.parametrize("output", ["2>&-", "2>/dev/full", "-o - >&-", "-o - >/dev/full", "-o /dev/full 2>&-"])
+def test_output_that_is_closed_or_full_changes_no_status(output):
+    hung = shell(f'RUN --exit-status 9 {output} -- "$@"', "sh", "-c", "exec $0 > /dev/null", build(RELOCK))
+    assert hung.returncode == 9 and "internal" not in hung.stderr + hung.stdout
+    assert ("Deadlock in" in hung.stderr) == (output == "-o - >/dev/full")
+    assert shell(f"RUN --predict {output} -- sh -c 'exit 5'").returncode == 5
+
+
+def test_a_report_is_whole_on_a_pipe_that_was_made_non_blocking():
+    reading, writing = os.pipe()
+    os.set_blocking(writing, False)
+    writer = threading.Thread(target=lambda: (Output(writing, "ascii").write("x" * 1_000_000), os.close(writing)))
+    writer.start()
+    with open(reading, "rb") as pipe:
+        assert len(pipe.read()) == 1_000_000
+
+
+def test_a_low_limit_on_open_files_is_the_commands_alone():
+    done = shell("ulimit -Sn 8; RUN -- sh -c 'ulimit -n; exec $0' \"$@\"", build(RELOCK))
+    assert (done.returncode, done.stdout.split()[0], done.stderr.split()[0]) == (1, "8", "Deadlock")
+
+
+@pytest.mark.parametrize("limit", [8, 14, 16, 20])
+def test_a_hard_limit_on_open_files_stops_no_command(limit):
+    done = shell(f"ulimit -n {limit}; RUN -- sh -c 'ulimit -n; exit 3'")
+    assert (done.returncode, done.stdout, "unwatched" in done.stderr) == (3, f"{limit}\n", limit < 15)
+
+
+def test_a_thousand_inherited_descriptors_are_no_obstacle():
+    script = 'ulimit -n 2000; for n in {3..1100}; do eval "exec $n</dev/null"; done; RUN -- "$@"'
+    assert shell(script, build(RELOCK)).returncode == 1

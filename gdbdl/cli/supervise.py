@@ -11,6 +11,7 @@ import resource
 import shutil
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence, Set
 from contextlib import ExitStack, suppress
 from functools import cache, partial
@@ -25,6 +26,7 @@ from gdbdl.monitor.supervision.command import Command, adopt_orphans, execute, h
 from gdbdl.monitor.supervision.dispositions import ignored_at_start
 from gdbdl.monitor.supervision.own_files import Output, can_open, raise_file_limit
 from gdbdl.monitor.supervision.preload import obstacle, preloading
+from gdbdl.primitives import declared
 
 if TYPE_CHECKING:
     from gdbdl.engine.pipeline import Diagnosis
@@ -33,12 +35,12 @@ if TYPE_CHECKING:
 
 TIMED_OUT = 124  # as timeout(1)
 _DESCRIPTORS = 12  # that supervision needs, with a few for an analysis
-_FIRST_WAIT = 0.05  # seconds
 
 
 def supervise(argv: Sequence[str], options: argparse.Namespace) -> int:
     program = _find_program(argv)
     _check_options(options)
+    declared.load(options.locks, os.path.abspath(program))  # a mistake must not wait for the hang
     run = partial(_run, program, argv, options, ignored_at_start(), raise_file_limit())
     if not has_children() or not can_open(_DESCRIPTORS):
         return run()
@@ -167,16 +169,14 @@ def _watch(
 ) -> Diagnosis | None:
     """Returns when the command has ended, has hung for certain or is out of time."""
     deadline = time.monotonic() + (options.timeout or float("inf"))
-    if _wait_until(command, min(time.monotonic() + _FIRST_WAIT, deadline)):
+    if _wait_for_look(command, time.monotonic(), deadline):
         return None  # so soon that the watcher need not be loaded
-    if _wait_until(command, min(time.monotonic() + pacing.interval() - pacing.INTERVAL, deadline)):
-        return None
     from gdbdl.cli.lookout import Lookout
 
-    lookout, told = Lookout(command, options, _say), set[str]()
+    lookout, errors = Lookout(command, options, _say), Counter[str]()
     while True:
-        next_look = time.monotonic() + pacing.interval()
-        is_late, diagnosis = time.monotonic() >= deadline, None
+        now = time.monotonic()
+        is_late, diagnosis = now >= deadline, None
         try:
             with command.on_end(on_end):
                 diagnosis = lookout.explain_tree() if is_late else lookout.look()
@@ -184,19 +184,20 @@ def _watch(
                 records.tidy()
         except Exception as error:  # no fault of the watcher's may cost the command its life
             message = str(_as_known(error))
-            if message not in told and (is_late or not isinstance(error, GdbdlError)):
-                told.add(message)
+            errors[message] += 1
+            # A known error is passed over once, since a process may just have exited.
+            if is_late or errors[message] == (2 if isinstance(error, GdbdlError) else 1):
                 _say(message)
-        if is_late or diagnosis or _wait_until(command, min(next_look, deadline)):
+        if is_late or diagnosis or _wait_for_look(command, now, deadline):
             return diagnosis
 
 
-def _wait_until(command: Command, moment: float) -> bool:
-    """Whether the command ended first."""
-    while not command.wait(max(moment - time.monotonic(), 0)):
-        if time.monotonic() >= moment:
-            return False
-    return True
+def _wait_for_look(command: Command, last: float, deadline: float) -> bool:
+    """Whether the command ended first. The interval is asked afresh, since a crowd that deadlocks is none."""
+    while (left := min(last + pacing.interval(), deadline) - time.monotonic()) > 0:
+        if command.wait(min(left, 2 * pacing.INTERVAL)):
+            return True
+    return command.wait(0)
 
 
 def _end(command: Command, diagnosis: Diagnosis | None, options: argparse.Namespace) -> Report | None:

@@ -18,7 +18,7 @@ class Ground(Enum):
 INTERVAL = 0.1  # seconds between looks
 TURN = 0.02  # seconds that a thread which is ready to run may wait for each other such thread on its processor
 
-_MAX_INTERVAL = 1.0
+_MAX_INTERVAL = 2.0
 _SHARE = 0.02  # of the time, for analyses on the last two grounds while the command is busy
 _REPAYMENT = 0.01  # CPU seconds of each ground's debt that are forgiven each second
 _DOUBLING = 0.4  # CPU seconds of debt that double the patience

@@ -25,7 +25,7 @@ from gdbdl.target import procfs
 if TYPE_CHECKING:
     from gdbdl.monitor.supervision.triage import Triage
 
-_SHARE, _MAX_BUDGET = 0.007, 0.003  # of the time since the last look, and CPU seconds, for a look
+_SHARE, _MAX_BUDGET = 0.007, 0.008  # of the time since the last look, and CPU seconds, for a look
 _STILL_BUDGET = 0.05  # when the command is not running at all, so that nothing is taken from it
 _BATCH = 4  # threads between two checks of the budget
 _BUSY, _BUSY_SPAN = 0.15, 0.4  # the command is busy if it has used this share of a processor, over so many seconds
