@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pytest
 
-from tests.harness import CACHE, build, hanging, needs, run
+from tests.harness import CACHE, build, hanging, needs, run, started
 
 CRATES = Path("/usr/share/cargo/registry")
 
@@ -80,3 +80,11 @@ def _crate(crate, setting, flags, settings):
 def hanging_with(library, source, setting="O2", args=(), cache=CACHE):
     """As `harness.hanging`, for a sample that uses one of LIBRARIES."""
     return hanging(source, setting, args, flags=flags_for(library, setting), cache=cache)
+
+
+def stripped(library, source, flags, folder):
+    """The same for a stripped copy of its optimised build, which spares compiling it again."""
+    program = folder / source.stem
+    done = run(["strip", "-o", program, build(source, "O2", [*flags_for(library, "O2"), *flags])])
+    assert done.returncode == 0, done.stderr
+    return started([program], source=source)
