@@ -3,9 +3,13 @@
 `catalogue` gathers them. A record from elsewhere needs only the names that are exported here.
 """
 
-from gdbdl.model import Traits
-from gdbdl.primitives.record import ACQUIRE, RELEASE, Effect, Primitive
-from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, waiting
+from __future__ import annotations
+
+TYPE_CHECKING = False  # `gdbdl run` imports `declared` before it starts its command, which the model would delay
+if TYPE_CHECKING:
+    from gdbdl.model import Traits
+    from gdbdl.primitives.record import ACQUIRE, RELEASE, Effect, Primitive
+    from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, waiting
 
 __all__ = [
     "ACQUIRE",
@@ -19,3 +23,12 @@ __all__ = [
     "new_lock",
     "waiting",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module 'gdbdl.primitives' has no attribute {name!r}")
+    from gdbdl import model
+    from gdbdl.primitives import record, view
+
+    return next(getattr(home, name) for home in (model, record, view) if hasattr(home, name))
