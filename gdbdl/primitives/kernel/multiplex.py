@@ -7,8 +7,6 @@ from collections.abc import Sequence
 
 from gdbdl.model import Act, Lock, LockId, Wait
 from gdbdl.primitives.kernel import POLL, child, integer, stream
-from gdbdl.primitives.kernel import POLLS as CALLS  # noqa: F401
-from gdbdl.primitives.kernel import resumed as resumed
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.target.kernel.descriptors import EPOLL_SET, STREAM, Watched
 from gdbdl.target.kernel.ends import OWN_HANDLER, SIGNAL, Stream

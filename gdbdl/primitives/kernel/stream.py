@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 from gdbdl.model import Act, Deed, Detail, Keeper, Lock, LockId, Pattern, Wait
 from gdbdl.primitives.kernel import OPENS, PIPE, SOCKET, WRITES, child, integer
-from gdbdl.primitives.kernel import READS as READS
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.target.kernel.descriptors import STREAM, UNOPENED_FIFO
 from gdbdl.target.kernel.ends import OWN_HANDLER, Stream
@@ -131,5 +130,5 @@ def _in_words(stream: Stream, writing: bool) -> str:
 
 
 def _listed(openers: Sequence[Opener]) -> str:
-    more = f" and {len(openers) - _ENDS_LISTED} more" if len(openers) > _ENDS_LISTED else ""
+    more = " and others" if len(openers) > _ENDS_LISTED else ""
     return ", ".join(f"{end.pid} (fd {end.fd})" for end in openers[:_ENDS_LISTED]) + more

@@ -20,6 +20,7 @@ from gdbdl.target.kernel.strangers import unseen_holder
 ANYONE = "anyone who opens the FIFO"
 _PARTNER = (b"wait_for_partner", b"fifo_open", b"pipe_wait")  # where open() sleeps, by the kernel's version
 _AT_FDCWD = -100
+_OWN_END_LISTED = 32  # descriptors; they are no help to the waiter
 _F_GETPIPE_SZ = 1032  # linux/fcntl.h; Python names it from 3.10
 
 
@@ -30,12 +31,15 @@ class _Level(NamedTuple):
 
 
 def pipe(host: Host, waiter: Opener, link: str, writing: bool) -> Stream:
-    stream = _with_ends(host, Stream("pipe", link, link), host.openers.get(link, []))
-    return _judged(host, stream, waiter, link, writing)
+    return _judged(host, host.once(_pipe_ends, link), waiter, link, writing)
+
+
+def _pipe_ends(host: Host, link: str) -> Stream:
+    return _with_ends(host, Stream("pipe", link, link), host.openers.get(link, []))
 
 
 def fifo(host: Host, waiter: Opener, link: str, inode: calls.Inode, writing: bool) -> Stream:
-    stream = _judged(host, _fifo_ends(host, link, inode), waiter, link, writing)
+    stream = _judged(host, host.once(_fifo_ends, link, inode), waiter, link, writing)
     if writing or stream.outside:
         return stream
     # A daemon keeps its FIFO open for writing, so as not to see the end of the file between two clients.
@@ -55,7 +59,7 @@ def unopened_fifo(host: Host, pid: int, tid: int, folder: int, path: str, writin
         return None
     stream = _fifo_ends(host, path, inode)
     job = tuple(Opener(other.pid, -1) for other in host.processes.values() if other.group == own.group)
-    stream = stream._replace(ready=bool(stream.readers if writing else stream.writers), doubt=ANYONE)
+    stream = stream._replace(ready=bool(stream.readers if writing else stream.writers), outside=None, doubt=ANYONE)
     return stream._replace(readers=job) if writing else stream._replace(writers=job)
 
 
@@ -75,13 +79,10 @@ def _fifos(host: Host) -> dict[calls.Inode, list[Opener]]:
 
 
 def _with_ends(host: Host, stream: Stream, openers: list[Opener]) -> Stream:
-    readers, writers = host.once(_sort_ends, tuple(openers))
-    return stream._replace(readers=readers, writers=writers)
-
-
-def _sort_ends(host: Host, openers: tuple[Opener, ...]) -> tuple[tuple[Opener, ...], tuple[Opener, ...]]:
+    """All that is the same for each of its waiters, of which there may be as many as it has openers."""
     access = {opener: host.access(opener) for opener in openers}
-    return tuple(o for o in openers if access[o][0]), tuple(o for o in openers if access[o][1])
+    readers, writers = (tuple(opener for opener in openers if access[opener][end]) for end in (0, 1))
+    return stream._replace(readers=readers, writers=writers, outside=unseen_holder(host, openers))
 
 
 def _judged(host: Host, stream: Stream, waiter: Opener, link: str, writing: bool) -> Stream:
@@ -89,12 +90,12 @@ def _judged(host: Host, stream: Stream, waiter: Opener, link: str, writing: bool
         stream = stream._replace(queued=level.queued, capacity=level.capacity, ready=level.ready)
     elif host.status(waiter.pid).get("State", "").startswith(("T", "t")):
         stream = stream._replace(doubt="the end of the stop, since this kernel does not show how full it is")
-    others = stream.readers if writing else stream.writers
-    if not others:
-        return stream._replace(outside=UNSEEN_END)
-    outside = unseen_holder(host, (*stream.readers, *stream.writers))
-    stream = stream._replace(outside=outside)
-    return stream if writing or outside else signals.with_handlers(host, stream, waiter)
+    if not (stream.readers if writing else stream.writers):
+        stream = stream._replace(outside=UNSEEN_END)
+    if writing:
+        return stream._replace(writers=stream.writers[:_OWN_END_LISTED])
+    stream = stream._replace(readers=stream.readers[:_OWN_END_LISTED])
+    return stream if stream.outside else signals.with_handlers(host, stream, waiter)
 
 
 def _level(host: Host, waiter: Opener, link: str, writing: bool) -> _Level | None:
