@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Literal, NamedTuple
 
 from gdbdl.model import Mode
 
 How = Literal["wait", "try", "timed", "start"]
 
-_THREAD = "thread"
+
+@cache
+def _is_thread(name: str) -> bool:
+    from gdbdl.primitives.catalogue import catalogue  # late: a record with no cycle never asks
+
+    traits = catalogue().traits.get(name)
+    return bool(traits and traits.category == "thread")
 
 
 class Resource(NamedTuple):
@@ -23,7 +30,7 @@ class Resource(NamedTuple):
 
     @property
     def is_thread(self) -> bool:
-        return self.type == _THREAD
+        return _is_thread(self.type)
 
 
 class Step(NamedTuple):
