@@ -38,13 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _suppressions(path: str) -> list[Suppression]:
     """Read at once, so that a mistake in them does not cost a whole run."""
-    from gdbdl.orders.suppressions import parse
+    from gdbdl.orders.suppressions import read
 
     try:
-        with open(path, encoding="utf-8-sig", errors="replace") as file:
-            return parse(file.read(), path)
-    except OSError as error:
-        raise argparse.ArgumentTypeError(f"cannot read {path}: {error.strerror}") from None
+        return read(path)
     except GdbdlError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 

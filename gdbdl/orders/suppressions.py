@@ -34,6 +34,14 @@ class Suppression(NamedTuple):
         )
 
 
+def read(path: str) -> list[Suppression]:
+    try:
+        with open(path, encoding="utf-8-sig", errors="replace") as file:
+            return parse(file.read(), path)
+    except OSError as error:
+        raise GdbdlError(f"cannot read {path}: {error.strerror}") from None
+
+
 def parse(text: str, name: str) -> list[Suppression]:
     """`name` is the file's."""
     found = []
