@@ -75,11 +75,10 @@ class Python:
         process.find_holders(stuck, in_the_way, wanted)
         locks = {**report.locks, **process.locks}
         threads = self._threads(process, report, locks, stacks)
-        cut = [tid for tid, thread in process.threads.items() if not thread.complete and tid in process.waits]
         return report._replace(
             threads=threads,
             locks=locks,
-            notes=(*report.notes, *(f"The Python frames of thread {tid} could not all be read." for tid in cut[:1])),
+            notes=(*report.notes, *process.notes()),
             unseen=(*report.unseen, *process.unseen(self._snapshot.pid)),
             observed=(*report.observed, *process.findings),
         )

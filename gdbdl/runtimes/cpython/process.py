@@ -195,6 +195,19 @@ class PythonProcess:
         if expects_it or not self._locks[self._awaited[tid].object].name:
             self.waits[tid] = self.waits[tid]._replace(outside="Ctrl-C")
 
+    def notes(self) -> list[str]:
+        """Which test is running, since the thread that runs it may have no part in the hang."""
+        heap, variable, found = self._heap, self._runtime.variable, []
+        for frame in (frame for thread in self.threads.values() for frame in reversed(thread.frames)):
+            if frame.code.name == "runtestprotocol" and not frame.code.is_own:
+                found.append(f"pytest is running {heap.text(heap.attribute(variable(frame, 'item'), '_nodeid'))}.")
+            elif is_in(frame, "/unittest/case.py", "run") and not found:
+                case = variable(frame, "self")
+                method = heap.text(heap.attribute(case, "_testMethodName"))
+                found.append(f"unittest is running {heap.type_of(case).name}.{method}.")
+        cut = [tid for tid, thread in self.threads.items() if not thread.complete and tid in self.waits]
+        return [*found[:1], *(f"The Python frames of thread {tid} could not all be read." for tid in cut[:1])]
+
     def unseen(self, pid: int) -> list[Unseen]:
         is_idle = any(
             (is_in(frame, "/asyncio/base_events.py", "_run_once") and index == 1)
