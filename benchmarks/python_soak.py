@@ -105,7 +105,8 @@ def main():
     parser.add_argument("checks", nargs="*", metavar="CHECK", default=list(CHECKS))
     parser.add_argument("--count", type=int, default=40, help="of attaches to the loaded server")
     options = parser.parse_args()
-    return int(not all([passed for name in options.checks for passed in CHECKS[name](options.count)]))
+    outcomes = [passed for name in options.checks for passed in CHECKS[name](options.count)]
+    return int(not all(outcomes))
 
 
 if __name__ == "__main__":

@@ -5,12 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping, Sequence
 
+from gdbdl.elf.module import Module
+from gdbdl.memory import Memory
 from gdbdl.model import Hold, Lock, LockId, Report, Stack, Thread, Unseen
 from gdbdl.primitives.view import Decoded, ProcessView
-from gdbdl.runtimes.cpython.locate import Found
+from gdbdl.runtimes.cpython.locate import locate
 from gdbdl.runtimes.cpython.process import PythonProcess
 from gdbdl.runtimes.cpython.stacks import Backtraces
 from gdbdl.runtimes.cpython.threads import better_name
+from gdbdl.target import procfs
 from gdbdl.target.futex import parse_futex
 from gdbdl.target.program import Program
 from gdbdl.unwind.stacks import Stacks
@@ -22,12 +25,11 @@ _WORD_BITS = (1 << 64) - 1
 class Python:
     """Call `take_waits` before the native search for holders, and `join` after it."""
 
-    def __init__(self, program: Program, view: ProcessView, found: Found) -> None:
-        self._snapshot, self._found = program.snapshot, found
-        self._backtraces = Backtraces(found.runtime, found.module)
-        self._process: PythonProcess | None = None
-        if found.runtime:
-            self._process = PythonProcess(found.runtime, found.threads, view, self._backtraces)
+    def __init__(self, program: Program, view: ProcessView, module: Module) -> None:
+        self._program, self._snapshot, self._view = program, program.snapshot, view
+        self._found = found = locate(program, module, program.memory)
+        self._backtraces = Backtraces(found.runtime, module)
+        self._process = found.runtime and PythonProcess(found.runtime, found.threads, view, self._backtraces)
         # Such as can have locks of their own. Through ctypes, Python code can call anything.
         self._has_extension = self._backtraces.is_embedded or any(
             _EXTENSION.search(region.path) for region in self._snapshot.regions
@@ -37,28 +39,40 @@ class Python:
     @property
     def words(self) -> Mapping[int, Sequence[int]]:
         """By TID, the addresses of words that stay the same only while the thread runs no Python."""
-        return {tid: thread.words for tid, thread in self._process.threads.items()} if self._process else {}
+        process = self._process
+        return (
+            {tid: process.words(tid) for tid in {*process.waits, *process.holds}}
+            if process and self._snapshot.live
+            else {}
+        )
 
     def take_waits(self, waits: dict[int, Decoded]) -> None:
         """Remove those that the native search could add nothing to."""
         for tid, decoded in list(waits.items()):
-            _, _, call, sp, *_ = self._snapshot.tasks[tid]
-            futex = parse_futex(*call) if call and decoded.lock.traits.may_be_lock else None
-            if futex and self._process and self._process.decode(tid, futex, sp, self._snapshot.busy_locks):
+            if decoded.lock.traits.may_be_lock and self._process and self._decode(self._process, tid):
                 del waits[tid]
         # Threads queue for the GIL all the time. That matters only beside a wait for some other lock.
         if all(each.wait.retries for each in waits.values() if each.lock.category == "lock"):
             self._for_gil = {tid: waits.pop(tid) for tid in [tid for tid, each in waits.items() if each.wait.retries]}
 
+    def _decode(self, process: PythonProcess, tid: int) -> bool:
+        task = self._snapshot.tasks[tid]
+        futex = task.syscall and parse_futex(*task.syscall)
+        return bool(futex and process.decode(tid, futex, task.sp, self._snapshot.busy_locks))
+
     def interpreting(self, stacks: Stacks) -> set[int]:
         """The threads that sleep in the interpreter's own code or are running bytecode. They retry no native lock."""
-        snapshot, found = self._snapshot, set()
-        for tid, words in self.words.items():
+        snapshot, found = self._snapshot, set[int]()
+        runtime = self._found.runtime
+        if not runtime or not self._process:
+            return found
+        for tid, thread in self._process.threads.items():
             if snapshot.tasks[tid].syscall:
                 caller = next((site for site in stacks.stack(tid) if site.own), None)
                 is_inside = not caller or self._backtraces.is_interpreter(caller)
             else:
-                is_inside = not self._has_extension or any(snapshot.has_changed(word, _WORD_BITS) for word in words[:2])
+                words = [runtime.instruction_word(frame) for frame in thread.frames[:2]]
+                is_inside = not self._has_extension or any(snapshot.has_changed(word, _WORD_BITS) for word in words)
             found.update([tid] if is_inside else [])
         return found
 
@@ -73,8 +87,8 @@ class Python:
         awaited = set(stuck.values())
         in_the_way = {tid for tid, t in report.threads.items() if any(hold.lock in awaited for hold in t.holds)}
         process.find_holders(stuck, in_the_way, wanted)
-        locks = {**report.locks, **process.locks}
-        threads = self._threads(process, report, locks, stacks)
+        locks = {**report.locks, **process.locks, **self._found_after_all(process)}
+        threads = self._threads(process, report, stacks)
         return report._replace(
             threads=threads,
             locks=locks,
@@ -82,6 +96,29 @@ class Python:
             unseen=(*report.unseen, *process.unseen(self._snapshot.pid)),
             observed=(*report.observed, *process.findings),
         )
+
+    def _found_after_all(self, process: PythonProcess) -> dict[LockId, Lock]:
+        """Threads are read one by one, so a lock that passes between two of them can seem to be nobody's.
+
+        A release wakes a waiter. So a second reading during which none runs has seen the holder, if there is one.
+        """
+        lost = {key: lock for key, lock in process.locks.items() if lock.lost}
+        if not lost or not self._snapshot.live:
+            return {}
+        pid, waiters = self._snapshot.pid, [tid for tid, wait in process.waits.items() if wait.lock in lost]
+        before = [procfs.activity(pid, tid) for tid in waiters]
+        found = locate(self._program, self._found.module, Memory(self._snapshot.memory.fetch))
+        still: set[LockId] = set()
+        if found.runtime:
+            again = PythonProcess(found.runtime, found.threads, self._view, Backtraces(found.runtime, found.module))
+            for tid in waiters:
+                self._decode(again, tid)
+            again.find_holders((), (), ())
+            is_timed = all(process.waits[tid].timed for tid in waiters)  # these wake by themselves
+            if is_timed or before == [procfs.activity(pid, tid) for tid in waiters]:
+                still = {key for key, lock in again.locks.items() if lock.lost}
+        self._snapshot.busy_locks.update(map(str, lost.keys() - still))
+        return {key: lost[key]._replace(lost=None, pattern=None, cure=None, busy=True) for key in lost.keys() - still}
 
     def _with_gil(self, report: Report) -> Report:
         threads, locks = dict(report.threads), dict(report.locks)
@@ -111,9 +148,7 @@ class Python:
         holds = tuple(hold._replace(stack=native(hold.stack)) for hold in thread.holds)
         return thread._replace(stack=native(thread.stack), holds=holds) if thread.stack or holds else thread
 
-    def _threads(
-        self, process: PythonProcess, report: Report, locks: Mapping[LockId, Lock], stacks: Stacks
-    ) -> dict[int, Thread]:
+    def _threads(self, process: PythonProcess, report: Report, stacks: Stacks) -> dict[int, Thread]:
         pid, threads = self._snapshot.pid, {}
         inherited = self._snapshot.names([pid]).get(pid) if pid in self._snapshot.tasks else None
         for tid, thread in report.threads.items():

@@ -172,5 +172,13 @@ class Runtime:
         """A running frame does not record its depth. The caller has that from the bytecode."""
         return self._slots(frame, len(frame.code.variables), depth)
 
+    def instruction_word(self, frame: Frame) -> int:
+        return frame.address + self.layout.frame_instruction & -WORD
+
+    def slot_words(self, frame: Frame, depth: int) -> range:
+        """The addresses of its variables, and of its value stack up to a depth."""
+        first = frame.address + self.layout.frame_locals
+        return range(first, first + WORD * (len(frame.code.variables) + depth), WORD)
+
     def globals(self, frame: Frame) -> int:
         return self.heap.word(frame.address + self.layout.frame_globals)

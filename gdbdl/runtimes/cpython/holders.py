@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping
 from gdbdl import patterns
 from gdbdl.model import Certainty, Hold, Lock, LockId
 from gdbdl.primitives.python import objects as traits
+from gdbdl.primitives.python.gil import recorded_tid
 from gdbdl.primitives.view import ProcessView
 from gdbdl.runtimes.cpython import claims, locks
 from gdbdl.runtimes.cpython.blocks import position_of
@@ -19,7 +20,7 @@ from gdbdl.runtimes.cpython.owners import owner_ident, place_inside
 from gdbdl.runtimes.cpython.stacks import Backtraces
 from gdbdl.runtimes.cpython.threads import PythonThread, tid_of
 from gdbdl.runtimes.cpython.waits import LOCK_TRAITS, Awaited, lock_of, operands
-from gdbdl.target.procfs import FORKED
+from gdbdl.target.procfs import FORKED, PROCESS_OF
 
 # Instructions that are walked. Counts and not clocks, so that a capture gives the same answer as its process.
 _PER_THREAD, _IN_ALL = 30_000, 200_000
@@ -128,7 +129,11 @@ class Holders:
 
     def _settle_owned(self, obj: int, depth: int) -> None:
         tid = self._recorded_owner(obj)
-        if tid:
+        recorded = recorded_tid(self._view, self._idents[obj])
+        is_new = recorded and recorded not in self._view.threads and self._view.ask(PROCESS_OF, recorded)
+        if tid in self._waiters[obj] or (not tid and is_new == self._view.pid):
+            self._change(obj, busy=True)  # an owner does not wait for it, so it was given the lock a moment ago
+        elif tid:
             self._change(obj, owner=tid, holds=depth)
             path = claims.place_of(self.evidence[tid], obj, is_reentrant=True) if tid in self.evidence else ()
             self._add(
@@ -169,7 +174,7 @@ class Holders:
             self._add(obj, claim._replace(depth=1), certainty)
         if holders:
             return
-        unseen = [tid for tid in self._threads if tid not in self.evidence or not self.evidence[tid].complete]
+        unseen = [tid for tid in self._threads if not self._is_examined(tid)]
         if self._is_changing_hands(obj):
             self._change(obj, busy=True)
         elif found:
@@ -183,6 +188,9 @@ class Holders:
                 self._change(obj, lost=f"no thread of this process holds it, so {_FORKED}")
         else:
             self._change(obj, cure=traits.LEAK_CURE)
+
+    def _is_examined(self, tid: int) -> bool:
+        return self._threads[tid].complete and tid in self.evidence and self.evidence[tid].complete
 
     def _is_changing_hands(self, obj: int) -> bool:
         """A thread that has just been given it is still at the instruction that asked."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from gdbdl.elf.module import Module
+from gdbdl.memory import Memory
 from gdbdl.runtimes.cpython import RUNTIME_SECTION
 from gdbdl.runtimes.cpython import layout as layouts
 from gdbdl.runtimes.cpython.frames import Runtime, ThreadState
@@ -24,7 +25,7 @@ class Found(NamedTuple):
     obstacle: str = ""  # why it cannot be read
 
 
-def locate(program: Program, module: Module) -> Found:
+def locate(program: Program, module: Module, memory: Memory) -> Found:
     symbol, section = module.symbol("_PyRuntime"), module.sections.get(RUNTIME_SECTION)
     address = symbol.address if symbol else module.bias + section.address if section else 0
     minors = _minor_versions(program, module, address)
@@ -38,7 +39,7 @@ def locate(program: Program, module: Module) -> Found:
         if layout.stated_free_threaded != layouts.ABSENT:
             is_free = bool(program.memory.pointer(address + layout.stated_free_threaded))
             layout, opcodes = layouts.tables(layout.minor, is_free) or (layout, opcodes)
-        runtime = Runtime(program.memory, address, _as_stated(layout, program, address), opcodes)
+        runtime = Runtime(memory, address, _as_stated(layout, program, address), opcodes)
         threads = runtime.threads()
         # A wrong layout finds no code object where a frame should have one.
         if threads and (any(thread.frames for thread in threads) or all(thread.complete for thread in threads)):

@@ -21,12 +21,12 @@ _RECURSIVE = 0  # SemLock's kind
 
 class State(NamedTuple):
     word: int  # the address of the sem_t, or of the PyMutex
-    is_mutex: bool
     held: bool | None  # None where only the sem_t can tell
     owner: int = 0  # threading.get_ident() of the thread that took it
     depth: int = 1
     reentrant: bool = False
     capacity: int = 1
+    owner_field: int = 0  # its address
 
 
 def native_kind(heap: Heap, obj: int) -> str:
@@ -36,19 +36,19 @@ def native_kind(heap: Heap, obj: int) -> str:
 
 def state(heap: Heap, obj: int) -> State | None:
     kind, body = native_kind(heap, obj), obj + heap.layout.header
-    if kind == SEMLOCK:  # handle, last_tid, count, maxvalue, kind
-        word, owner, count, capacity, form = heap.memory.unpack("<2Q3i", body) or (0,) * 5
-        return State(word, False, None, owner if count > 0 else 0, max(count, 1), form == _RECURSIVE, capacity)
     if not kind:
         return None
-    base = next(each for each in map(heap.as_type, heap.bases(heap.type_of(obj).address)) if each.name == kind)
-    first, second, third = (heap.body(obj, index) for index in range(3))
-    if base.size - heap.layout.header < _SIZE_WITH_SEMAPHORE[kind]:  # a PyMutex; then the owner, and the depth less one
-        held = bool(first & _LOCKED)
-        return State(body, True, held, second * held, third + 1, True) if kind == RLOCK else State(body, True, held)
-    if kind == RLOCK:  # the semaphore, the owner and the depth
-        return State(first, False, third > 0, second if third else 0, max(third, 1), True)
-    return State(first, False, bool(third & 0xFF))  # the semaphore, weak references, and `locked`
+    if kind == SEMLOCK:  # handle, last_tid, count, maxvalue, kind
+        word, owner, count, capacity, form = heap.memory.unpack("<2Q3i", body) or (0,) * 5
+        return State(word, None, owner if count > 0 else 0, max(count, 1), form == _RECURSIVE, capacity)
+    size = max(base.size for base in map(heap.as_type, heap.bases(heap.type_of(obj).address)) if base.builtin == kind)
+    first, owner, third = (heap.body(obj, index) for index in range(3))
+    has_semaphore = size - heap.layout.header >= _SIZE_WITH_SEMAPHORE[kind]
+    if kind == LOCK:  # the semaphore, weak references and `locked`; or else only a PyMutex
+        return State(first, bool(third & 0xFF)) if has_semaphore else State(body, bool(first & _LOCKED))
+    # The semaphore, the owner and the depth; or a PyMutex, the owner and the depth less one.
+    word, held, depth = (first, third > 0, third) if has_semaphore else (body, bool(first & _LOCKED), third + 1)
+    return State(word, held, owner * held, max(depth, 1), reentrant=True, owner_field=body + WORD)
 
 
 def lock_behind(heap: Heap, obj: int) -> int:

@@ -12,9 +12,10 @@ from gdbdl.primitives.view import ProcessView
 from gdbdl.runtimes.cpython import locks
 from gdbdl.runtimes.cpython.frames import Runtime, ThreadState
 from gdbdl.runtimes.cpython.names import names_of
+from gdbdl.runtimes.cpython.objects import WORD
 from gdbdl.runtimes.cpython.stacks import Backtraces
-from gdbdl.runtimes.cpython.threads import python_threads, thread_objects
-from gdbdl.runtimes.cpython.waits import FUTURE, Awaited, awaited_by, is_in, lock_of
+from gdbdl.runtimes.cpython.threads import python_threads, thread_objects, tid_of
+from gdbdl.runtimes.cpython.waits import FUTURE, PARKS_FROM, Awaited, awaited_by, is_in, lock_of
 from gdbdl.target.futex import Futex
 
 if TYPE_CHECKING:
@@ -42,7 +43,10 @@ class PythonProcess:
     ) -> None:
         self._runtime, self._heap, self._view, self._backtraces = runtime, runtime.heap, view, backtraces
         self._objects = thread_objects(runtime, states)
-        self.threads = python_threads(runtime, states, view)
+        self.threads = python_threads(states, self._objects, view)
+        # One that began after the kernel's list was read may hold anything.
+        self._all_seen = view.all_threads_seen and all(tid_of(view, s.ident, s.native_id) for s in states if s.frames)
+        self._parked: dict[int, int] = {}  # where each waiter's stack says which lock it wants
         self._awaited: dict[int, Awaited] = {}
         self._locks: dict[int, Lock] = {}  # by object
         self.waits: dict[int, Wait] = {}
@@ -56,6 +60,21 @@ class PythonProcess:
     def name(self, tid: int) -> str:
         return self._heap.text(self._heap.attribute(self.threads[tid].object, "_name"))
 
+    def words(self, tid: int) -> list[int]:
+        """The addresses of what the thread's part in a diagnosis was read from. A live process may have changed it."""
+        frames, awaited = self.threads[tid].frames, self._awaited.get(tid)
+        found = [self._runtime.instruction_word(frame) for frame in frames]
+        if tid in self.holds or (awaited and self._locks[awaited.object].category != "event"):
+            from gdbdl.runtimes.cpython.blocks import position_of
+
+            # It may be back at the same lines, with other locks.
+            for frame in frames:
+                position = position_of(self._runtime, frame) if frame.code.is_own or frame.code.has_handlers else None
+                found += self._runtime.slot_words(frame, len(position.slots) if position else 0)
+        state = awaited and locks.state(self._heap, awaited.object)
+        owner = (state and state.owner_field) or (awaited and awaited.owner_field)
+        return [*found, *filter(None, (owner, self._parked.get(tid)))]
+
     def decode(self, tid: int, futex: Futex, sp: int, busy: Collection[str]) -> bool:
         """Whether the wait is one of Python's. `busy` are the ids of locks that were seen to change hands."""
         thread = self.threads.get(tid)
@@ -67,6 +86,8 @@ class PythonProcess:
             owner = next((each.tid for each in self.threads.values() if each.object == awaited.object), None)
             self._locks[awaited.object] = lock._replace(owner=owner, busy=str(lock.id) in busy)
         self._awaited[tid] = awaited
+        if self._heap.layout.minor >= PARKS_FROM:
+            self._parked[tid] = futex.address - WORD
         remark = _AT_EXIT if awaited.at_exit else None
         self.waits[tid] = Wait(self._locks[awaited.object].id, timed=futex.timed, remark=remark)
         return True
@@ -84,7 +105,14 @@ class PythonProcess:
         if has_locks or wanted or not self._awaited.keys().isdisjoint([*in_the_way, *at_exit]):
             from gdbdl.runtimes.cpython.holders import Holders
 
-            holders = Holders(self._runtime, self._view, self.threads, self._awaited, self._locks, self._backtraces)
+            holders = Holders(
+                self._runtime,
+                self._view._replace(all_threads_seen=self._all_seen),
+                self.threads,
+                self._awaited,
+                self._locks,
+                self._backtraces,
+            )
             holders.find(stuck, wanted)
             self._follow_events(holders, stuck, in_the_way, at_exit)
             for tid, held in holders.holds.items():

@@ -13,7 +13,6 @@ from gdbdl.runtimes.cpython.balance import Place
 from gdbdl.runtimes.cpython.frames import Frame, Runtime
 
 _EVALUATOR = "_PyEval_EvalFrameDefault"
-_IS_INTERPRETER = re.compile(r"(lib)?(python|pypy)[\d.]*[a-z]*(\.so[.\d]*)?|platform-python.*")
 _PART_OF_PYTHON = re.compile(r"/lib-dynload/|/libffi[-.]")
 _INSTALLED = re.compile(r"/(site|dist)-packages/|^(/usr)?/lib(64)?/")
 # Where the interpreter is linked into the user's program, only its functions' names set it apart.
@@ -26,7 +25,7 @@ _INTERPRETER_FUNCTION = re.compile(
 class Backtraces:
     def __init__(self, runtime: Runtime | None, interpreter: Module) -> None:
         self._runtime, self._module = runtime, interpreter.path
-        self.is_embedded = not _IS_INTERPRETER.fullmatch(interpreter.name)
+        self.is_embedded = not interpreter.is_interpreter
         self._prefix = os.path.dirname(os.path.dirname(interpreter.path)) + "/lib/"
 
     def is_interpreter(self, site: Site) -> bool:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from gdbdl.primitives.python.gil import recorded_tid
 from gdbdl.primitives.view import ProcessView
 from gdbdl.runtimes.cpython.frames import Frame, Runtime, ThreadState
-from gdbdl.runtimes.cpython.objects import WORD
 
 _DEFAULT_NAME = re.compile(r"MainThread|(Thread|Dummy|ThreadPoolExecutor|asyncio)[-_][\d_]+( \(.*\))?")
 _BOOTSTRAP_FRAMES = 2
@@ -20,7 +20,6 @@ class PythonThread(NamedTuple):
     frames: tuple[Frame, ...]  # innermost first, through every interpreter that it has entered
     complete: bool
     object: int  # its threading.Thread, or 0
-    words: tuple[int, ...]  # the addresses of what changes whenever it runs Python code
 
 
 def tid_of(view: ProcessView, ident: int, native_id: int = 0) -> int | None:
@@ -28,20 +27,16 @@ def tid_of(view: ProcessView, ident: int, native_id: int = 0) -> int | None:
     return view.threads.get(recorded_tid(view, ident) or 0) or view.threads.get(native_id)
 
 
-def python_threads(runtime: Runtime, states: tuple[ThreadState, ...], view: ProcessView) -> dict[int, PythonThread]:
+def python_threads(
+    states: tuple[ThreadState, ...], objects: Mapping[int, int], view: ProcessView
+) -> dict[int, PythonThread]:
     """By TID. A thread that has entered a sub-interpreter has a state in each, and the newest interpreter is first."""
-    at, objects = runtime.layout, thread_objects(runtime, states)
     found: dict[int, PythonThread] = {}
     for state in states:
         # Until a new thread runs, its state may have the ident of the one that started it.
         if (tid := tid_of(view, state.ident, state.native_id)) and (state.frames or tid not in found):
-            inner = found.get(tid) or PythonThread(tid, state.ident, (), True, objects.get(state.ident, 0), ())
-            words = [frame.address + at.frame_instruction & -WORD for frame in state.frames]
-            found[tid] = inner._replace(
-                frames=inner.frames + state.frames,
-                complete=inner.complete and state.complete,
-                words=(*inner.words, *words),
-            )
+            inner = found.get(tid) or PythonThread(tid, state.ident, (), True, objects.get(state.ident, 0))
+            found[tid] = inner._replace(frames=inner.frames + state.frames, complete=inner.complete and state.complete)
     return found
 
 

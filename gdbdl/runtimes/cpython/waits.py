@@ -19,6 +19,7 @@ from gdbdl.runtimes.cpython.objects import TUPLE, WORD, Heap
 
 THREAD, FUTURE, SIMPLE_QUEUE = "threading.Thread", "concurrent.futures._base.Future", "_queue.SimpleQueue"
 BOOTSTRAP = "importlib._bootstrap>"  # how that frozen module's file name ends
+PARKS_FROM = 13  # the version from which a thread may sleep on a semaphore of its own, whatever it waits for
 _STACK_WORDS = 192  # of a native stack, that are searched for the object of a wait
 _BUFFERED_WORDS = 24
 _LIBRARY_FRAMES = 8  # that are searched for what a wait stands for
@@ -103,7 +104,7 @@ def awaited_by(
     """
     heap, library = runtime.heap, library_frames(frames)
     # From 3.13 a thread parks on its own stack, in a wait_entry that has the address before the semaphore.
-    words = (futex, heap.word(futex - WORD)) if heap.layout.minor >= 13 else (futex,)
+    words = (futex, heap.word(futex - WORD)) if heap.layout.minor >= PARKS_FROM else (futex,)
     if not frames:
         return None
     inner = frames[0]
