@@ -7,26 +7,26 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from gdbdl import patterns
 from gdbdl.engine.handovers import doubt_frozen_handovers
+from gdbdl.engine.listing import SMALL_PROCESS, list_locks, list_threads
 from gdbdl.engine.options import Options
 from gdbdl.engine.retries import Retries
 from gdbdl.engine.runtimes import find_python
 from gdbdl.engine.signals import with_signals
 from gdbdl.engine.waits import Waits, view_of
 from gdbdl.holders.crowds import set_counts_aside
+from gdbdl.holders.details import add_details
 from gdbdl.holders.forks import review_inherited
 from gdbdl.holders.handover import review_handovers
 from gdbdl.holders.holds import Holds
 from gdbdl.holders.inspector import Inspector
-from gdbdl.holders.leaks import add_leaks
-from gdbdl.holders.owners import add_owners, place_owners
+from gdbdl.holders.owners import add_owners
 from gdbdl.holders.pools import find_pools
-from gdbdl.holders.query import Query, for_details, for_verdict
+from gdbdl.holders.query import for_verdict
 from gdbdl.holders.releasers import add_releasers
 from gdbdl.holders.search import Search
-from gdbdl.model import Lock, LockId, Process, Report, Stack, Thread
+from gdbdl.model import Lock, Process, Report
 from gdbdl.primitives import declared
 from gdbdl.primitives.catalogue import catalogue
-from gdbdl.primitives.glibc import mutex
 from gdbdl.primitives.view import Decoded, ProcessView
 from gdbdl.runtimes.recognise import is_pure_go, unseen_in
 from gdbdl.target.core import CoreSnapshot
@@ -36,10 +36,6 @@ from gdbdl.unwind.stacks import Stacks
 
 if TYPE_CHECKING:
     from gdbdl.holders.recorded import Recorded
-
-SMALL_PROCESS = 200  # threads. In a larger one, those that are not involved are unwound only on request.
-_DETAILED_THREADS = 64  # of the waiters in different code, this many have their other locks looked for
-_LINES_SECONDS, _OTHERS_SECONDS = 0.8, 0.3  # for the lines of awaited locks, and for locks that nobody waits for
 
 
 class Examination(NamedTuple):
@@ -63,6 +59,7 @@ def open_program(snapshot: Snapshot, options: Options, is_first: bool = True) ->
 
 
 def examine(program: Program, options: Options) -> Examination:
+    """First what each thread waits for, then who holds that, and last the details that cannot change the verdict."""
     snapshot, view = program.snapshot, view_of(program)
     own = declared.load(options.locks, options.files.program or snapshot.program)
     inspector = Inspector(program, catalogue((*options.primitives, *own), lazily=True))
@@ -89,26 +86,22 @@ def examine(program: Program, options: Options) -> Examination:
     review_handovers(holds)
     pools = find_pools(holds)
     add_releasers(holds, wanted, pools.pending)
-    lines, others, tails = (
-        for_details(s, options.everything) for s in (_LINES_SECONDS, _OTHERS_SECONDS, _LINES_SECONDS)
-    )
-    place_owners(holds, holds.search.but(budget=lines))
-    add_leaks(holds, holds.search.but(budget=lines))
-    _add_other_holds(holds, holds.search.but(budget=others), wanted, options.everything)
-    if holds.recorded and (full := holds.recorded.overflowed):
+    if budget.ran_out:
+        notes.append("The search for holders stopped at its limit, so some are not known.")
+    notes += add_details(holds, wanted, options.everything)
+    if ledger and (full := ledger.overflowed):
         notes.append(f"The ledger of thread {min(full)} is full, so some of its holds are not recorded.")
 
-    threads = _threads(snapshot, waits, holds, holds.search.but(Query(frozenset()), tails), unwound, options.all_names)
+    threads = list_threads(snapshot, waits, holds, unwound, options.all_names)
     threads.update({tid: threads[tid]._replace(stack=stack) for tid, stack in retries.stacks.items()})
     notes += inspector.stacks.notes(
         tid for tid, each in threads.items() if each.stack and (each.waits or each.holds or tid in wanted)
     )
-    late = dict.fromkeys(note for each in (budget, lines, others, tails) for note in each.notes)
     report = Report(
         Process(snapshot.pid, snapshot.program),
         threads,
-        {key: _placed(lock, program, inspector.stacks) for key, lock in _with_condvar_mutexes(holds.locks).items()},
-        notes=(*snapshot.notes, *program.notes(), *inspector.notes, *late, *notes),
+        list_locks(holds, program),
+        notes=(*snapshot.notes, *program.notes(), *inspector.notes, *notes),
         gaps=(*snapshot.gaps, *_gaps(program, holds.unclaimed, inspector)),
         built={module.path: module.built for module in program.loaded.values() if module.built is not None},
         roots=program.roots,
@@ -128,16 +121,6 @@ def _ledger(program: Program, view: ProcessView, notes: list[str]) -> Recorded |
     from gdbdl.holders.recorded import find_ledger
 
     return find_ledger(program, view, notes)
-
-
-def _add_other_holds(holds: Holds, search: Search, wanted: list[int], everything: bool) -> None:
-    """What else the threads concerned hold."""
-    lasting = {key for key, lock in holds.locks.items() if lock.category == "lock" and holds.stands_still(lock)}
-    holders = [tid for tid, held in holds.by_thread.items() if not lasting.isdisjoint(held)]
-    for tid in holders if everything else (*holders, *wanted):
-        holds.stacks.whole_trace(tid)
-    loners = _loners((tid for tid, found in holds.waits.items() if found.lock.id in lasting), holds.stacks)
-    holds.add_others(dict.fromkeys([*holders, *loners, *wanted]), search)
 
 
 def _uncover_hidden_waits(waits: Waits, tids: Iterable[int], snapshot: Snapshot) -> None:
@@ -162,74 +145,6 @@ def _set_aside_passing_waits(waits: dict[int, Decoded], snapshot: Snapshot) -> N
     for tid, found in waits.items():
         if found.lock.lost and found.lock.pattern == patterns.CORRUPT_LOCK:
             snapshot.untouchable.add(tid)  # a stop would send it back to look at the word, and on into the lock
-
-
-def _loners(tids: Iterable[int], stacks: Stacks) -> list[int]:
-    """Those of these threads whose stack is not one of a crowd."""
-    groups: dict[int, list[int]] = {}
-    for tid in tids:
-        groups.setdefault(stacks.representative(tid), []).append(tid)
-    return [tid for members in groups.values() if len(members) <= 8 for tid in members][:_DETAILED_THREADS]
-
-
-def _threads(
-    snapshot: Snapshot, waits: Waits, holds: Holds, tail_calls: Search, unwound: Iterable[int], all_names: bool
-) -> dict[int, Thread]:
-    stuck = [tid for tid, found in waits.by_thread.items() if found.lock.category == "lock"]
-    joined = [lock.owner for lock in holds.locks.values() if lock.category == "thread" and lock.owner]
-    shown = snapshot.tasks.keys() & {
-        *unwound,
-        *holds.by_thread,
-        *(tid for tid, found in waits.by_thread.items() if found.lock.keepers),
-        *(joined if stuck or len(joined) < SMALL_PROCESS else ()),
-    }
-    names = snapshot.names(snapshot.tasks if all_names else {*shown, *stuck})
-    threads = {}
-    memo: dict[int, Stack] = {}
-    for tid, task in snapshot.tasks.items():
-        found = waits.by_thread.get(tid)
-        if found and not task.syscall and not found.wait.spins and tid not in waits.handlers:
-            found = None  # it had moved on by the time that its registers were read
-        stack: Stack = ()
-        category = found.lock.category if found and tid not in waits.handlers else None
-        is_kept = category and found and found.lock.keepers and not found.wait.outside
-        if category == "lock" or is_kept or (category == "thread" and stuck and tid in shown):
-            stack = holds.wait_stack(tid, memo, tail_calls)
-        elif tid in shown:
-            stack = holds.stacks.stack(tid)
-        held = holds.by_thread.get(tid)
-        threads[tid] = Thread(
-            tid,
-            snapshot.pid,
-            names.get(tid),
-            "idle" if task.syscall else "running",
-            waits=found.wait if found else None,
-            holds=tuple(held.values()) if held else (),
-            stack=stack,
-            handler=waits.handlers.get(tid, 0),
-            activity=None if category and category != "channel" else waits.activity(task),
-            number=snapshot.numbers.get(tid),
-        )
-    return threads
-
-
-def _with_condvar_mutexes(locks: dict[LockId, Lock]) -> dict[LockId, Lock]:
-    """Listed so that they get their names."""
-    keys = filter(None, (lock.mutex for lock in locks.values()))
-    return {**{key: Lock(key, key.address, mutex.TRAITS) for key in keys}, **locks}
-
-
-def _placed(lock: Lock, program: Program, stacks: Stacks) -> Lock:
-    if lock.address is None:
-        return lock
-    module, region = program.module_at(lock.address), program.snapshot.region_at(lock.address)
-    if module:
-        return lock._replace(region=f"{module.name}+{lock.address - module.bias:#x}")
-    if region and region.path.startswith("/"):
-        return lock._replace(region="shared memory" if region.path.startswith(("/dev/zero", "/SYSV")) else region.path)
-    if tid := stacks.owner_of(lock.address):
-        return lock._replace(region=f"stack of thread {tid}")
-    return lock._replace(region="heap" if region else None)
 
 
 def _gaps(program: Program, unclaimed: list[Lock], inspector: Inspector) -> list[str]:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import time
 from typing import NamedTuple
 
 # Each thread's steps are bounded by themselves. These bound a process that has many different ones.
 VERDICT_STEPS = 250_000
 VERDICT_SECONDS = 30.0  # of processor time, for work that no step counts. Only a pathological target comes near it.
-_PATIENT_SECONDS = 5.0
+_STEPS_A_SECOND = 15_000  # on a slow machine
 
 
 class Query(NamedTuple):
@@ -21,13 +20,15 @@ class Query(NamedTuple):
 
 
 class Budget:
-    """Steps of the look back, and processor time, which starts to run when it is first consulted."""
+    """Steps of the look back, so that the answer is the same on a slow or busy machine.
 
-    def __init__(self, seconds: float, note: str, steps: float = math.inf) -> None:
-        """`note` is for the report, if something was left undone for want of time."""
-        self._seconds, self._note, self._steps = seconds, note, steps
+    Processor time, from when it is first consulted, only bounds the work that no step counts.
+    """
+
+    def __init__(self, seconds: float, steps: int) -> None:
+        self._seconds, self._steps = seconds, steps
         self._deadline: float | None = None
-        self.notes: list[str] = []
+        self.ran_out = False  # somebody asked for more, and was refused
 
     @property
     def deadline(self) -> float:
@@ -39,18 +40,13 @@ class Budget:
 
     @property
     def exhausted(self) -> bool:
-        if self._steps < 0 or time.process_time() > self.deadline:
-            self.notes = [self._note]
-        return bool(self.notes)
+        self.ran_out = self._steps < 0 or time.process_time() > self.deadline
+        return self.ran_out
 
 
 def for_verdict() -> Budget:
-    """Steps decide, so that the verdict is the same on a slow or busy machine."""
-    note = "The search for holders stopped at its limit, so some are not known."
-    return Budget(VERDICT_SECONDS, note, VERDICT_STEPS)
+    return Budget(VERDICT_SECONDS, VERDICT_STEPS)
 
 
-def for_details(seconds: float, patient: bool) -> Budget:
-    """Once the verdict is settled, nothing is worth a long wait unless the user has asked for everything."""
-    note = "Time ran out for finding where some locks were taken. --all allows more."
-    return Budget(_PATIENT_SECONDS if patient else seconds, note)
+def for_details(steps: int) -> Budget:
+    return Budget(steps / _STEPS_A_SECOND, steps)
