@@ -23,6 +23,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.real_code
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.library_accuracy
 	$(BIN)/python -m benchmarks.monitor
 	$(BIN)/python -m benchmarks.oracle
 	$(BIN)/python -m benchmarks.predict
@@ -30,6 +31,7 @@ bench: $(READY)
 
 soak: $(READY)
 	$(BIN)/python -m benchmarks.soak
+	$(BIN)/python -m benchmarks.library_soak
 
 matrix: $(READY)
 	$(BIN)/python -m tests.matrix --quiet --numprocesses=auto

@@ -44,7 +44,7 @@ class Search:
 
     def look_back(self, tid: int, exact: bool = False, insist: bool = False, window: int = WHOLE_STACK) -> LockSet:
         found = self._waits.get(tid)
-        awaited = found.lock.address if found and found.lock.category == "lock" else None
+        awaited = found.taken_as or found.lock.address if found and found.lock.category == "lock" else None
         self._stacks.trace(tid, exact, insist)
         self.lock_sets[tid] = self.inspector.lock_set(
             tid, self.query, self.budget, awaited=awaited, window=window, own_frames=self._own_frames(tid)
@@ -75,6 +75,11 @@ class Search:
     def run(self, wanted: Sequence[Decoded], given: Mapping[LockId, list[Claim]]) -> dict[LockId, list[Claim]]:
         """The claims on each lock. `given` are the ledger's."""
         groups = self._groups()
+        if any(d.watch and d.watch.free and not d.frames for d in wanted):
+            # With no names for its functions, a lock's own code is followed, and that can take all the time there is.
+            for tid in [tid for members in groups for tid in members[:2] if self._may_be_stuck(tid)][:_ALIKE_REHEARSED]:
+                self.lock_sets.setdefault(tid, LockSet())
+                self.look_forward(tid)
         if self._settle_by_sketch(groups, wanted, given):
             return self._claims(wanted, given)
         for members in groups:

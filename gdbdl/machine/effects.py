@@ -47,6 +47,11 @@ class Effects:
     def _apply(self, effect: Effect, lock: Value, state: State, path: Path, place: int) -> list[State]:
         if effect.type not in self._types or effect.action not in ("acquire", "release"):
             return [self.step_over(state, place)]
+        for action, offset in effect.first:
+            if action == "release":
+                self._release(state, combine("add", lock, offset), effect.type, path)
+            else:
+                state.acquire(Acquisition(combine("add", lock, offset), effect.type, "write", path))
         if effect.action == "release":
             self._release(state, lock, effect.type, path)
             return [self._returning(state, 0)]
