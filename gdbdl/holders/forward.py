@@ -32,12 +32,11 @@ class Forward:
         self._waiters: dict[int, Waiter | None] = {}
 
     def _emulator(self, tid: int, exact: bool, own_frames: bool = True) -> Emulator | None:
-        machine, notes = self._inspector._machine, self._inspector.notes
+        machine, notes = self._inspector.machine(), self._inspector.notes
         if machine and machine[0].blocks > _BLOCKS:
             notes += [] if _OUT_OF_BLOCKS in notes else [_OUT_OF_BLOCKS]
             return None
         if not machine:
-            self._inspector.can_rehearse = False
             return None
         from gdbdl.machine.emulator import Emulator, Subject
         from gdbdl.machine.watchlist import Watchlist

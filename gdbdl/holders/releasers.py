@@ -14,6 +14,7 @@ from gdbdl.holders.holds import Holds
 from gdbdl.holders.kinds import few_of_a_kind
 from gdbdl.machine.foresight import Release
 from gdbdl.model import Lock, LockId
+from gdbdl.primitives.record import WORD
 from gdbdl.primitives.view import Decoded
 
 _MAX_THREADS = 64  # that are rehearsed for it
@@ -24,6 +25,7 @@ _MAX_KINDS = 24  # of sleepers on condition variables, by their frames
 def add_releasers(holds: Holds, wanted: Iterable[int], explained: Collection[int]) -> None:
     """`wanted` are threads whose events matter anyway. Events at the `explained` addresses are left alone."""
     waits = holds.waits
+    _place_spin_locks(holds)
     all_asleep = len(waits) == len(holds.tids) and not any(d.wait.timed or d.wait.outside for d in waits.values())
     in_the_way = {*wanted, *(tid for tid, held in holds.by_thread.items() if held.keys() & holds.awaited.keys())}
     sleepers = {t: d.lock for t, d in waits.items() if d.lock.category == "event" and d.lock.address not in explained}
@@ -66,6 +68,22 @@ def add_releasers(holds: Holds, wanted: Iterable[int], explained: Collection[int
         claim = Claim(tid, "likely", ("rehearsal", "code") if taken else ("rehearsal",), path=taken or ())
         holds.add(lock, claim, "probable" if signal.sure or taken else "possible")
     _promote(holds, flags, all_asleep)
+
+
+def _place_spin_locks(holds: Holds) -> None:
+    """The look back knows a word that a compare-and-swap takes, but not one that an exchange does."""
+    spun = {key for key, found in holds.awaited.items() if found.wait.loop is not None and found.taken_by == WORD}
+    unplaced = [
+        (tid, key) for tid, held in holds.by_thread.items() for key in spun & held.keys() if not held[key].stack
+    ]
+    if not unplaced:
+        return
+    from gdbdl.holders.takers import Takers
+
+    takers = Takers(holds.search.inspector, holds.search.budget)
+    for tid, key in unplaced:
+        path = takers.acquisition(tid, holds.locks[key], is_waiter=False)
+        holds.by_thread[tid][key] = holds.by_thread[tid][key]._replace(stack=holds.stacks.sites(path or ()))
 
 
 def _lockers(holds: Holds, sleepers: dict[int, Lock]) -> dict[int, bool]:
