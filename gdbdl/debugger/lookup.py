@@ -84,6 +84,9 @@ def level_of(stack: Stack, index: int) -> int | None:
     The two disagree on tail calls, on what is inlined in libc, and on an interpreter's frames. So a frame is known by
     its address, and by how many before it have that address: its inlined callees and its recursive calls.
     """
+    if stack[index].language == "python":  # the nearest that GDB has is the interpreter's, where py-list works
+        names = (frame.name() or "" for frame in all_frames())
+        return next((level for level, name in enumerate(names) if name.startswith("_PyEval_EvalFrame")), None)
     native = [site.pc for site in stack if site.language != "python"]
     start = sum(site.language != "python" for site in stack[:index])
     for at, pc in enumerate(native[start:], start):
