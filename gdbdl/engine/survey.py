@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 from gdbdl.engine.examine import Examination
@@ -34,8 +35,19 @@ def survey(report: Report, examinations: Iterable[Examination]) -> Report:
         running = [threads[thread.tid] for thread in own if thread.state == "running" and not thread.waits]
         if running and examination.program.snapshot.live:
             holders_first = sorted(running, key=lambda thread: not thread.holds)
-            threads.update((thread.tid, thread) for thread in _sampled(examination, holders_first[:_SAMPLED]))
+            for thread in _sampled(examination, holders_first[:_SAMPLED]):
+                stack = _on_python(examination.program, thread.stack, threads[thread.tid].stack)
+                threads[thread.tid] = thread._replace(stack=stack)
     return report._replace(threads=threads)
+
+
+def _on_python(program: Program, sampled: Stack, before: Stack) -> Stack:
+    """Samples are of the native stack. From the interpreter outwards, the Python frames say more."""
+    first = next((index for index, site in enumerate(before) if site.language == "python"), None)
+    if first is None or sampled == before:
+        return sampled
+    inner = takewhile(lambda site: not ((module := program.module_at(site.pc)) and module.is_interpreter), sampled)
+    return (*inner, *before[first:])
 
 
 def _unwound(examination: Examination, threads: Sequence[Thread]) -> Iterable[Thread]:
