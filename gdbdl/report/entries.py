@@ -112,13 +112,13 @@ class Entries:
 
     def hold_phrase(self, hold: Hold) -> Phrase:
         what = self._lock(hold.lock, hold.mode)
-        if self.report.locks[hold.lock].category != "lock":
+        if self.report.locks[hold.lock].category != "lock" and "code" not in hold.evidence:
             return "would", f"release {what} if it could go on"
         verb = {"proven": "holds", "probable": "probably holds", "possible": "may hold"}[hold.certainty]
         return verb, what + (f" ({hold.depth} times)" if hold.depth > 1 else "")
 
     def _hold(self, hold: Hold) -> list[str]:
-        if self.report.locks[hold.lock].category != "lock":
+        if self.report.locks[hold.lock].category != "lock" and "code" not in hold.evidence:
             return [_aligned(self.hold_phrase(hold))]
         lines = self._located(_aligned(self.hold_phrase(hold)), ", taken in ", hold.stack)
         if "owner" not in hold.evidence:
