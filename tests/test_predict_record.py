@@ -128,6 +128,13 @@ def test_a_limit_on_file_size_does_not_kill_the_program(tmp_path):
     assert record.size <= 10**5 and record.gaps
 
 
+def test_a_limit_on_memory_is_left_to_the_program(tmp_path):
+    source = "int main(void) { void *volatile block = malloc(250 << 20); return !block; }"
+    assert not record_of(
+        tmp_path, source, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (300 << 20,) * 2)
+    ).gaps
+
+
 def test_too_many_holds_are_reported(tmp_path):
     source = """
         pthread_mutex_t m[100];

@@ -11,6 +11,9 @@ from pathlib import Path
 
 import pytest
 
+from gdbdl import patterns
+from gdbdl.cli.lookout import Reminder
+from gdbdl.model import Finding, Process, Report, Thread
 from tests.harness import (
     GDBDL,
     PATIENCE,
@@ -164,10 +167,11 @@ def test_keep_alive_leaves_it_for_a_debugger():
         assert report_of("attach", hang.pid)["verdict"] == "deadlock"
 
 
-@pytest.mark.parametrize(("setting", "reason"), [("static", "is statically linked")])
-def test_program_that_cannot_be_preloaded_is_watched_from_outside(tmp_path, setting, reason):
+@pytest.mark.parametrize("setting", ["static", "musl"])
+def test_only_a_static_program_goes_without_the_ledger(tmp_path, setting):
     report, done = watch(tmp_path, [build(SAMPLES / "table3" / "bug05_rwlock_upgrade.c", setting)])
-    assert reason in done.stderr
+    has_ledger = any("ledger" in hold["evidence"] for thread in report["threads"] for hold in thread["holds"])
+    assert has_ledger == (setting == "musl") == ("is statically linked" not in done.stderr)
     assert report["verdict"] == "deadlock"
 
 
@@ -221,3 +225,31 @@ def test_interpreter_is_watched(tmp_path):
     script = "import ctypes; m = ctypes.create_string_buffer(64); lock = ctypes.CDLL(None).pthread_mutex_lock"
     report, _ = watch(tmp_path, [sys.executable, "-c", f"{script}; lock(m); lock(m)"])
     assert [cycle["class"] for cycle in report["cycles"]] == ["mutex-self"]
+
+
+def test_pytest_is_ended_at_the_test_that_deadlocks(tmp_path):
+    (tmp_path / "test_it.py").write_text((PROGRAMS / "pytest_inversion.py").read_text())
+    report, _ = watch(tmp_path, [sys.executable, "-m", "pytest", "test_it.py"])
+    functions = {thread["waits"]["at"]["function"] for thread in report["threads"] if thread["state"] == "deadlocked"}
+    assert functions == {"test_transfer", "audit"}
+
+
+def test_timeout_reports_on_the_whole_tree(tmp_path):
+    report, done = watch(tmp_path, ["sh", "-c", "sleep 1000 & echo $$ $!; wait"], "--timeout", "2", status=124)
+    shell, child = map(int, done.stdout.split())
+    assert report["process"]["pid"] == shell and {thread["tid"] for thread in report["threads"]} == {shell, child}
+
+
+def test_a_command_that_waits_for_a_strangers_deadlock_is_not_ended(tmp_path):
+    lock = [needs("flock", "util-linux"), "--no-fork", tmp_path / "lock"]
+    with started([*lock, build(INVERSION)]) as stranger:
+        _, done = watch(tmp_path, [*lock, "true"], "--timeout", "2", "--core-kind", "none", status=124)
+        assert stranger.process.poll() is None, done.stderr
+
+
+def test_a_hang_that_is_only_likely_is_mentioned_once_it_has_lasted():
+    threads, reminder = {7: Thread(7, 7)}, Reminder()
+    well = Report(Process(7, "server"), threads, {})
+    starved = well._replace(findings=(Finding(patterns.POOL_STARVATION, "likely", (7,)),))
+    course = [(starved, 0), (well, 20), (starved, 40), (starved, 60), (starved, 80), (starved, 200)]
+    assert [reminder.is_due(*moment) for moment in course] == [False, False, False, False, True, False]

@@ -220,10 +220,17 @@ def test_a_low_limit_on_open_files_is_the_commands_alone():
     assert (done.returncode, done.stdout.split()[0], done.stderr.split()[0]) == (1, "8", "Deadlock")
 
 
-@pytest.mark.parametrize("limit", [8, 14, 16, 20])
+@pytest.mark.parametrize("limit", [7, 12, 13, 16])
 def test_a_hard_limit_on_open_files_stops_no_command(limit):
     done = shell(f"ulimit -n {limit}; RUN -- sh -c 'ulimit -n; exit 3'")
-    assert (done.returncode, done.stdout, "unwatched" in done.stderr) == (3, f"{limit}\n", limit < 15)
+    assert (done.returncode, done.stdout, "unwatched" in done.stderr) == (3, f"{limit}\n", limit < 13)
+
+
+def test_a_script_with_no_first_line_runs_as_in_a_shell(tmp_path):
+    (tmp_path / "script").write_text('echo "$1"; exit 4')
+    (tmp_path / "script").chmod(0o755)
+    done = gdbdl("run", "--", "./script", "a word", cwd=tmp_path)
+    assert (done.returncode, done.stdout) == (4, "a word\n")
 
 
 def test_a_thousand_inherited_descriptors_are_no_obstacle():

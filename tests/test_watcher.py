@@ -143,6 +143,7 @@ def test_one_slow_analysis_delays_no_deadlock_by_a_second(slow):
     pacer.charge(slow, 60, 100)
     assert all(pacer.allows(ground, 1, 101, busy=False, threads=2) for ground in list(Ground)[:3])
     assert pacer.allows(Ground.CYCLE, 0.2, 101, busy=True, threads=2)
+    assert pacer.allows(Ground.STANDSTILL, 10, 110, busy=True, threads=2)
 
 
 @pytest.mark.parametrize("busy", [False, True])
@@ -156,4 +157,4 @@ def test_endless_false_leads_stay_within_the_budget_and_never_blind_it(busy, las
                 pacer.charge(ground, cost, now)
                 spent, since = spent + cost, now
     assert 0 < spent / hour <= 0.023
-    assert pacer.allows(Ground.STANDSTILL, 15, hour + 15, busy=busy, threads=10)
+    assert pacer.allows(Ground.STANDSTILL, 15, hour + 20, busy=busy, threads=10)

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from gdbdl.monitor.supervision.records import Records
 
 TIMED_OUT = 124  # as timeout(1)
-_DESCRIPTORS = 12  # that supervision needs, with a few for an analysis
+_DESCRIPTORS = 10  # that supervision needs, with a few for an analysis
 
 
 def supervise(argv: Sequence[str], options: argparse.Namespace) -> int:
@@ -88,13 +88,9 @@ def _run(
 
         # The command's caller is not kept waiting for an analysis of what has ended.
         diagnosis = _watch(command, options, records, on_end=None if records else leave)
-        hung = command.status is None
-        report = _end(command, diagnosis, options) if hung else None
+        report, status = _end(command, diagnosis, options) if command.status is None else (None, None)
         predicted = _conclude(command.pid, argv, options, report, records)
-    if hung:
-        usual = 1 if report and report.verdict in ("deadlock", "orphaned") else TIMED_OUT
-        return usual if options.exit_status is None else int(options.exit_status)
-    return command.exit_status() or int(predicted)
+    return (command.exit_status() or int(predicted)) if status is None else status
 
 
 def _standard(descriptor: int) -> Output:
@@ -102,10 +98,10 @@ def _standard(descriptor: int) -> Output:
 
 
 def _say(text: object) -> None:
-    from gdbdl.report.source import printable
-
+    """It imports nothing, since the message may be that no file can be opened."""
+    harmless = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))
     with suppress(GdbdlError):
-        _standard(2).write(f"gdbdl: {printable(str(text))}\n")
+        _standard(2).write(f"gdbdl: {harmless}\n")
 
 
 def _as_known(error: Exception) -> GdbdlError:
@@ -169,16 +165,17 @@ def _watch(
 ) -> Diagnosis | None:
     """Returns when the command has ended, has hung for certain or is out of time."""
     deadline = time.monotonic() + (options.timeout or float("inf"))
-    if _wait_for_look(command, time.monotonic(), deadline):
+    if _wait_for_look(command, time.monotonic(), deadline, rest=0):
         return None  # so soon that the watcher need not be loaded
-    from gdbdl.cli.lookout import Lookout
-
-    lookout, errors = Lookout(command, options, _say), Counter[str]()
+    lookout, errors = None, Counter[str]()
     while True:
         now = time.monotonic()
         is_late, diagnosis = now >= deadline, None
         try:
             with command.on_end(on_end):
+                from gdbdl.cli.lookout import Lookout
+
+                lookout = lookout or Lookout(command, options, _say)
                 diagnosis = lookout.explain_tree() if is_late else lookout.look()
             if records:
                 records.tidy()
@@ -188,27 +185,30 @@ def _watch(
             # A known error is passed over once, since a process may just have exited.
             if is_late or errors[message] == (2 if isinstance(error, GdbdlError) else 1):
                 _say(message)
-        if is_late or diagnosis or _wait_for_look(command, now, deadline):
+        if is_late or diagnosis or _wait_for_look(command, now, deadline, lookout.rest if lookout else 0):
             return diagnosis
 
 
-def _wait_for_look(command: Command, last: float, deadline: float) -> bool:
+def _wait_for_look(command: Command, last: float, deadline: float, rest: float) -> bool:
     """Whether the command ended first. The interval is asked afresh, since a crowd that deadlocks is none."""
-    while (left := min(last + pacing.interval(), deadline) - time.monotonic()) > 0:
+    while (left := min(last + pacing.interval(rest), deadline) - time.monotonic()) > 0:
         if command.wait(min(left, 2 * pacing.INTERVAL)):
             return True
     return command.wait(0)
 
 
-def _end(command: Command, diagnosis: Diagnosis | None, options: argparse.Namespace) -> Report | None:
-    """Takes what is needed from the hung command, and then ends it."""
+def _end(command: Command, diagnosis: Diagnosis | None, options: argparse.Namespace) -> tuple[Report | None, int]:
+    """Takes what is needed from the hung command, and then ends it. Gives the report and the exit status."""
     from gdbdl.cli.evidence import save_cores, with_lines
+    from gdbdl.cli.lookout import doomed
     from gdbdl.monitor.supervision.family import Family, kill_descendants
 
     report = with_lines(diagnosis, options) if diagnosis else None
-    is_proven = report and report.verdict in ("deadlock", "orphaned")
+    members = set(Family().members())
+    # Its processes may have gone since, so without a timeout there is no need to ask again.
+    is_proven = not options.timeout or bool(report and doomed(report, members))
     notes = [] if is_proven else [f"The command was not done after {options.timeout:g} s."]
-    notes += save_cores(report, set(Family().members()), options) if report else []
+    notes += save_cores(report, members, options) if report else []
     command.release_signals()
     if options.keep_alive:
         notes.append(f"It is still running, for a debugger: gdb -p {report.process.pid if report else command.pid}")
@@ -219,7 +219,8 @@ def _end(command: Command, diagnosis: Diagnosis | None, options: argparse.Namesp
             command.wait_for_end()
     if not report:
         _say(" ".join(notes))
-    return report and report._replace(notes=(*report.notes, " ".join(notes)))
+    status = (1 if is_proven else TIMED_OUT) if options.exit_status is None else options.exit_status
+    return report and report._replace(notes=(*report.notes, " ".join(notes))), status
 
 
 def _conclude(

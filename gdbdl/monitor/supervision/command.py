@@ -7,6 +7,7 @@ exit status come back up. gdbdl has to be its parent: under Yama only an ancesto
 from __future__ import annotations
 
 import ctypes
+import errno
 import os
 import resource
 import signal
@@ -52,7 +53,15 @@ def execute(program: str, argv: Sequence[str], environment: Mapping[str, str], i
     try:
         os.execve(program, list(argv), environment)
     except OSError as error:
+        if error.errno == errno.ENOEXEC and _is_text(program):  # a script with no #! line, as shells take it
+            execute("/bin/sh", ["sh", program, *argv[1:]], environment, ignoring)
         raise GdbdlError(f"cannot run {program}: {error.strerror}", "Check that it starts without gdbdl.") from None
+
+
+def _is_text(path: str) -> bool:
+    with suppress(OSError), open(path, "rb") as file:
+        return b"\0" not in file.read(256)
+    return False
 
 
 class Command:

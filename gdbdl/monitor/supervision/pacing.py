@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from enum import Enum
 
 
@@ -19,13 +20,14 @@ INTERVAL = 0.1  # seconds between looks
 TURN = 0.02  # seconds that a thread which is ready to run may wait for each other such thread on its processor
 
 _MAX_INTERVAL = 2.0
-_SHARE = 0.02  # of the time, for analyses on the last two grounds while the command is busy
+_LOOKS_SHARE = 0.012  # of the time
+_SHARE = 0.018  # of the time, for analyses on the last two grounds while the command is busy
 _REPAYMENT = 0.01  # CPU seconds of each ground's debt that are forgiven each second
 _DOUBLING = 0.4  # CPU seconds of debt that double the patience
 _MAX_CHARGE, _MAX_DEBT = 0.5, 3.0
 _STANDSTILL, _MAX_PATIENCE = 0.4, 15.0  # seconds
 _FIRST_ROUTINE, _MAX_ROUTINE = 5.0, 120.0
-_FIRST_COST, _COST_OF_A_THREAD = 0.15, 0.0005  # CPU seconds: a guess, until there has been an analysis
+_FIRST_COST, _COST_OF_A_THREAD = 0.15, 0.0005  # CPU seconds: a guess at an analysis
 
 
 def crowding() -> float:
@@ -37,9 +39,14 @@ def crowding() -> float:
         return 1
 
 
-def interval() -> float:
+def rest_after(costs: Sequence[float]) -> float:
+    """The interval that pays for looks of these CPU seconds. A tree of a thousand processes makes them all dear."""
+    return min(costs, default=0) / _LOOKS_SHARE
+
+
+def interval(rest: float) -> float:
     """Until the next look. A thread that has not had its turn on a processor says nothing by standing still."""
-    return min(max(INTERVAL, TURN * crowding()), _MAX_INTERVAL)
+    return min(max(INTERVAL, rest, TURN * crowding()), _MAX_INTERVAL)
 
 
 class Pacer:
@@ -52,7 +59,7 @@ class Pacer:
     def __init__(self, now: float) -> None:
         self._debts = dict.fromkeys(Ground, 0.0)
         self._repaid = self._last_end = self._last_routine = now
-        self._last_cost: float | None = None
+        self._costs: list[float] = []  # of the last two analyses
         self._routine = _FIRST_ROUTINE
 
     def allows(self, ground: Ground, age: float, now: float, *, busy: bool, threads: int) -> bool:
@@ -64,7 +71,7 @@ class Pacer:
         backoff: float = 2 ** (self._debts[ground] / _DOUBLING)
         if ground in (Ground.CYCLE, Ground.LOCK):
             return age >= min(INTERVAL * (int(backoff) - 1), _MAX_PATIENCE)
-        cost = _FIRST_COST + _COST_OF_A_THREAD * threads if self._last_cost is None else self._last_cost
+        cost = min([_FIRST_COST + _COST_OF_A_THREAD * threads, *self._costs][-2:])  # one slow one may be chance
         is_paid_for = now - self._last_end >= cost / _SHARE
         if ground is Ground.ROUTINE:
             return is_paid_for and now - self._last_routine >= self._routine
@@ -74,7 +81,7 @@ class Pacer:
         """After an analysis that took `cost` CPU seconds."""
         self._repay(now)
         self._debts[ground] = min(self._debts[ground] + min(cost, _MAX_CHARGE), _MAX_DEBT)
-        self._last_end, self._last_cost = now, cost
+        self._last_end, self._costs = now, [*self._costs[-1:], cost]
         if ground is Ground.ROUTINE:
             self._last_routine, self._routine = now, min(2 * self._routine, _MAX_ROUTINE)
 

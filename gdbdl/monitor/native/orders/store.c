@@ -67,10 +67,15 @@ static int create_file(void) {
     }
 }
 
+static void keep_within(int resource, unsigned parts) {
+    struct { uint64_t soft, hard; } allowed;
+    if (!syscall(SYS_prlimit64, 0, resource, NULL, &allowed) && allowed.soft / parts < limit)
+        limit = allowed.soft / parts;
+}
+
 static bool make_file(void) {
-    struct { uint64_t soft, hard; } largest; /* to pass it is a SIGXFSZ */
-    if (!syscall(SYS_prlimit64, 0, RLIMIT_FSIZE, NULL, &largest) && largest.soft < limit)
-        limit = largest.soft;
+    keep_within(RLIMIT_FSIZE, 1); /* to pass it is a SIGXFSZ */
+    keep_within(RLIMIT_AS, 32);   /* the rest is the program's */
     int fd = create_file();
     if (fd < 0)
         return false;
