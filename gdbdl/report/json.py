@@ -124,6 +124,11 @@ def _is_listed(report: Report, hold: Hold) -> bool:
     return hold.certainty != "possible" and report.locks[hold.lock].category == "lock"
 
 
+def _was_taken(report: Report, hold: Hold) -> bool:
+    """Whether it is of a semaphore in use as a lock, which the thread was seen to take."""
+    return report.locks[hold.lock].category == "token" and "code" in hold.evidence
+
+
 def _hold(hold: Hold) -> Json:
     basics = {"lock": str(hold.lock), "mode": hold.mode, "evidence": list(hold.evidence)}
     return {**basics, "certainty": hold.certainty, "count": hold.depth, **located(hold.stack)}
@@ -140,7 +145,7 @@ def _thread(report: Report, thread: Thread, places: dict[tuple[int, int], Json])
         "name": thread.name,
         "state": thread.state,
         "waits": wait and {"lock": str(wait.lock), "mode": wait.mode, "timed": wait.timed, **place},
-        "holds": [_hold(hold) for hold in thread.holds if _is_listed(report, hold)],
+        "holds": [_hold(hold) for hold in thread.holds if _is_listed(report, hold) or _was_taken(report, hold)],
     }
     if not wait or thread.handler or thread.activity:
         entry.update(activity=thread.activity, **located(thread.stack))
