@@ -105,6 +105,7 @@ class Decoded(NamedTuple):
     otherwise: Lock | None = None  # what it is, unless the waiter's own code shows that it is a lock
     also_outside: bool = False  # it may be held outside the `held_inside` functions too
     unchecked: bool = False  # any thread may release it, though it records an owner
+    bound: bool = False  # only the thread that took it can release it, though it records none
     frames: int = 0  # how many of the innermost are the primitive's own, beyond the C library's
     converts: bool = False  # the waiter has given a read hold towards this wait, as in an upgrade
     holders: tuple[int, ...] = ()  # the threads that its own structure shows, one for each hold

@@ -1,12 +1,12 @@
 // absl::Mutex parks each waiter on a word of its own. Decoys: threads that wait for a condition, not for a holder.
 // NEEDS: libabsl-dev pkg-config
 // BUILD: $(pkg-config --libs absl_synchronization)
-// EXPECT: {"verdict": "deadlock", "cycles": [{"class": "wait", "threads": ["post", "audit"]}, {"class": "wait", "threads": ["lookup", "compact"]}, {"class": "wait", "threads": ["resolve"]}], "blocked": ["insert", "late_reader"]}
+// EXPECT: {"verdict": "deadlock", "cycles": [{"class": "wait", "threads": ["post", "audit"]}, {"class": "wait", "threads": ["lookup", "compact"]}, {"class": "wait", "threads": ["resolve"]}, {"class": "wait", "threads": ["drain", "fill"]}], "blocked": ["insert", "late_reader"]}
 #include "scenes.h"
 #include <absl/synchronization/mutex.h>
 #include <absl/synchronization/notification.h>
 
-static absl::Mutex accounts, journal, hosts, inbox;
+static absl::Mutex accounts, journal, hosts, inbox, queue, totals;
 static struct Store { long size; absl::Mutex index, files; } *store;
 static absl::CondVar arrived;
 static absl::Notification stopping;
@@ -57,6 +57,17 @@ static void resolve() {
     absl::WriterMutexLock writing(&hosts); // WAIT resolve
     work += 8;
 }
+static void drain() {
+    absl::MutexLock counting(&totals); // HOLD drain
+    close_cycle();
+    absl::MutexLock taking(&queue, absl::Condition(&has_mail)); // WAIT drain
+    work += 10;
+}
+static void fill() {
+    absl::MutexLock adding(&queue); // HOLD fill
+    absl::MutexLock counting(&totals); // WAIT fill
+    work += 11;
+}
 static void on_condition() {
     absl::MutexLock held(&inbox, absl::Condition(&has_mail));
     work += 9;
@@ -71,7 +82,7 @@ int main(int argc, char **argv) {
     stage(argc, argv);
     absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore); // as in a release build of Abseil
     store = new Store;
-    START(post), START(audit), START(resolve);
+    START(post), START(audit), START(resolve), START(drain), START(fill);
     START(lookup), START(slow_reader), START(compact), START(insert), START(late_reader);
     START(on_condition), START(on_condvar), START(on_stop);
     return ready_and_ticking();

@@ -90,17 +90,24 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
         return None
     # As in Await, LockWhen and absl::Notification. These are how idle threads sleep.
     idle = waiting(new_lock(call.futex.address, _CONDITION, state_mask=0), call)
-    address = None if request.has_condition else _mutex_of(view, call, synch, request)
+    address = None if request.has_condition and call.futex.timed else _mutex_of(view, call, synch, request)
     if address is None:
         return idle if request.has_condition or request.from_condvar else None
     lock = _state(view, address)
     if not lock:
         return None
+    if request.has_condition:
+        if lock.busy or lock.mode == request.mode == "read":
+            return idle
+        # It needs the mutex too. But it stays asleep while others come and go, so a missing holder is no leak.
+        lock = lock._replace(crowded=True)
     held = Word(address, 8, _READER | lock.holds * _ONE if lock.mode == "read" else _WRITER)
     woken = Word(address, 8), Word(synch + _STATE, 4), Word(call.futex.address, 4, 1)
     frames = frames_of(call, _MUTEX)
     watch = Watch(0xFFFFFF00, _ONE, _WRITER, size=8, held=(held,), free=() if frames else woken)
-    return Decoded(lock, wait_for(lock, call, request.mode), TRAITS.name, watch=watch, frames=frames)
+    wait = wait_for(lock, call, request.mode)
+    wait = wait._replace(next_writer=wait.next_writer and not request.has_condition)
+    return Decoded(lock, wait, TRAITS.name, watch=watch, frames=frames)
 
 
 PRIMITIVES = (

@@ -20,9 +20,10 @@ from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, w
 
 _OBJECT_WORDS, _THREAD_WORDS, _DATA_WORDS, _EVENT_WORDS, _CONNECTION_WORDS = 14, 32, 20, 8, 8  # searched in each
 _POSTED_WORDS, _MAX_POSTED = 3, 4096  # a QPostEvent is {receiver, event, priority}
+_SENDER_FRAMES = 4096  # bytes, within which the semaphore is
 _IN_SEMAPHORE = QT + "10QSemaphore7acquireE"
 _IN_THREAD_WAIT = QT + "7QThread4waitE"
-_CALLS_SLOT = QT + r"11QMetaObject(8activate|\d+invokeMethod)|_ZNK?(\d+\w+?)?\d+QMetaMethod\w*?\d+invoke"
+_CALLS_SLOT = QT + r"11QMetaObject(8activate|\d+invokeMethod)|_ZNK?(\d+\w+?)?\d+QMetaMethod\w*?\d+invoke|_Z10doActivate"
 
 BLOCKED_LOOP = Pattern(
     "blocked-event-loop",
@@ -74,13 +75,20 @@ def _receivers(view: ProcessView, call: BlockedCall) -> Iterator[tuple[int, int,
                 break
 
 
+def _is_called_by_qt(view: ProcessView, call: BlockedCall, frame: int) -> bool:
+    """A signal is sent by a private function, which has no name in a shared QtCore."""
+    assert call.futex
+    if not 0 < call.futex.address - call.sp < _SENDER_FRAMES:
+        return False
+    caller = call.stack.registers(frame + 1).get(view.arch.pc, 0)
+    return frame_in(call, _CALLS_SLOT) == frame + 1 or view.defines(caller, call.stack.functions()[frame][0])
+
+
 def _decode_call(view: ProcessView, call: BlockedCall) -> Decoded | None:
     """The sender posts an event with a semaphore, which the receiver's thread releases when the slot has returned."""
     assert call.futex
     frame = frame_in(call, _IN_SEMAPHORE)
-    if frame is None or not (
-        frame_in(call, _CALLS_SLOT) == frame + 1 or re.match(_CALLS_SLOT, call.stack.callee(frame + 2))
-    ):
+    if frame is None or not _is_called_by_qt(view, call, frame):
         return None
     semaphore = call.futex.address & ~7
     queued, delivered = {}, {}

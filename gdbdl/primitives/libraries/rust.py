@@ -39,7 +39,9 @@ def _decode_mutex(view: ProcessView, call: BlockedCall) -> Decoded | None:
     found = call.beneath
     frames = frames_of(call, _LOCK_CONTENDED) if call.futex.value == _CONTENDED and found.otherwise else 0
     return (
-        found._replace(lock=found.lock._replace(noun="Rust Mutex"), otherwise=None, frames=frames) if frames else None
+        found._replace(lock=found.lock._replace(noun="Rust Mutex"), otherwise=None, frames=frames, bound=True)
+        if frames
+        else None
     )
 
 
@@ -87,7 +89,7 @@ def _decode_rwlock(view: ProcessView, call: BlockedCall) -> Decoded | None:
     frames = frames_of(call, _READ_CONTENDED if mode == "read" else _WRITE_CONTENDED)
     watch = Watch(_COUNT, 1, held=(Word(address, 4, count),), free=(Word(address, 4),))
     otherwise = None if frames else any_futex.event(futex, view)
-    return Decoded(lock, wait, TRAITS.name, watch=watch, otherwise=otherwise, frames=frames)
+    return Decoded(lock, wait, TRAITS.name, watch=watch, otherwise=otherwise, frames=frames, bound=True)
 
 
 _RWLOCK = Primitive(
