@@ -6,7 +6,6 @@ the fields of the last, and is known by pointing back.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 
 from gdbdl.model import Pattern, Traits
