@@ -28,9 +28,11 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.oracle
 	$(BIN)/python -m benchmarks.predict
 	$(BIN)/python -m benchmarks.predict_accuracy
+	$(BIN)/python -m benchmarks.processes scale
 
 soak: $(READY)
 	$(BIN)/python -m benchmarks.soak
+	$(BIN)/python -m benchmarks.processes soak
 	$(BIN)/python -m benchmarks.library_soak
 
 matrix: $(READY)
