@@ -30,6 +30,11 @@ _MAX_DYNAMIC = 64 * 1024
 _MAX_HOMES = 4  # mappings that have the same part of a file
 
 
+def is_runtime(name: str) -> bool:
+    """Whether a file of this name is the C library, or a language's own."""
+    return bool(_LIBC.fullmatch(name) or _LANGUAGE_RUNTIME.fullmatch(name))
+
+
 class Mapping(NamedTuple):
     """A part of a file, and where it is in memory."""
 
@@ -77,7 +82,7 @@ class Module:
         self.name = os.path.basename(path)
         self.base = base
         self.is_libc = bool(_LIBC.fullmatch(self.name))
-        self.is_runtime = self.is_libc or bool(_LANGUAGE_RUNTIME.fullmatch(self.name))
+        self.is_runtime = is_runtime(self.name)
         self.is_interpreter = bool(_INTERPRETER.fullmatch(self.name))  # its code says nothing of the user's locks
         self.is_monitor = self.name.startswith("libgdbdl")
         self.is_program = False
