@@ -35,6 +35,7 @@ class Effect(NamedTuple):
     indirect: bool = False  # that argument only leads to the lock, as a FILE does
     timeout: int | None = None  # the argument that, if it is a negative int, means that it cannot fail
     first: tuple[tuple[str, int], ...] = ()  # what it does before, as in an upgrade: each action, and its lock's offset
+    dispatches: bool = False  # it holds no lock while it calls back, so a look back steps over its frame
     emulated: bool = False  # a rehearsal runs its code, since inlined code or a callback depends on what it does
     type: str = ""  # its primitive's name, which the catalogue fills in
 

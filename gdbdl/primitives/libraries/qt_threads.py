@@ -14,7 +14,7 @@ from gdbdl.primitives.glibc import condvar, join
 from gdbdl.primitives.libraries.qt import QT
 from gdbdl.primitives.libraries.sleepers import frame_in, stack_words
 from gdbdl.primitives.ownership import pthread_tid
-from gdbdl.primitives.record import Primitive
+from gdbdl.primitives.record import SLEEP, Primitive, each
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, waiting
 
 _OBJECT_WORDS, _THREAD_WORDS, _DATA_WORDS, _EVENT_WORDS, _CONNECTION_WORDS = 14, 32, 20, 8, 8  # searched in each
@@ -119,7 +119,14 @@ def _decode_wait(view: ProcessView, call: BlockedCall) -> Decoded | None:
     return None
 
 
+# A dozen long frames of the event loop lie under every slot.
+_DISPATCHES = SLEEP._replace(dispatches=True, emulated=True)
+_EVENT_LOOP = QT + (
+    r"(\d+(QCoreApplication|QGuiApplication|QApplication)(Private)?\d+(exec|notify\w*?|sendPostedEvents)"
+    r"|(10QEventLoop|7QThread)4exec|7QObject5event|\d+QEventDispatcher(Glib|UNIX)13processEvents)E"
+)
+_GLIB_LOOP = each("g_main_context_iteration g_main_context_dispatch", _DISPATCHES)
 PRIMITIVES = (
-    Primitive(TRAITS, _decode_call, built_on=futex.TRAITS.name),
+    Primitive(TRAITS, _decode_call, _GLIB_LOOP, patterns={_EVENT_LOOP: _DISPATCHES}, built_on=futex.TRAITS.name),
     Primitive(join.TRAITS, _decode_wait, built_on=condvar.TRAITS.name),
 )
