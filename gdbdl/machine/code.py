@@ -153,7 +153,7 @@ class Code:
         if module and module.is_runtime:
             return any(name in self.effects for name in self.program.libc_names(pc))
         effects = map(self.effects.get, self.program.names(pc))
-        return any(effect and effect.action == "enter" for effect in effects)
+        return any(effect and (effect.action == "enter" or effect.dispatches) for effect in effects)
 
     def call_before(self, pc: int) -> ir.Call | None:
         """The call that returns to pc, if there is one."""
