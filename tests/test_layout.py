@@ -31,8 +31,7 @@ def test_no_packages_import_each_other():
 
 
 def test_nothing_outside_primitives_tests_a_primitives_name():
-    left = ("engine/forecast_symbols.py", "monitor/formats/record.py", "orders/model.py", "orders/scenario.py")
-    assert [place for place in layout.tested_names(ROOT, NAMES) if not place.startswith(left)] == []
+    assert layout.tested_names(ROOT, NAMES) == []
 
 
 def test_only_the_debugger_imports_gdb():
