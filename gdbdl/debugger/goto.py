@@ -11,6 +11,7 @@ from gdbdl.debugger.lookup import all_frames, evaluate_lock, level_of, locks_cal
 from gdbdl.debugger.symbols import selection_kept, threads_by_tid
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Hold, Report, Thread
+from gdbdl.report.entries import is_taken
 from gdbdl.report.marks import Mark, Marks
 from gdbdl.report.words import Names, listed, place_of
 
@@ -24,7 +25,7 @@ def go_to_wait(report: Report, tid: int, console: Console) -> None:
 def go_to_hold(report: Report, tid: int, lock: str, console: Console) -> None:
     """With no `lock`, the one that other threads want. On failure the selection stays as it was."""
     thread, names = report.threads[tid], Names(report)
-    holds = [hold for hold in thread.holds if report.locks[hold.lock].category == "lock"]
+    holds = [hold for hold in thread.holds if is_taken(report, hold)]
     if not holds:
         raise GdbdlError(f"{names.thread(tid)} is not known to hold a lock", "See `dl-locks`.")
     chosen = _named(report, thread, holds, lock) if lock else _most_wanted(report, holds)

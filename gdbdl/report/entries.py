@@ -25,6 +25,11 @@ def _aligned(phrase: Phrase) -> str:
     return "    {:<6} {}".format(*phrase)
 
 
+def is_taken(report: Report, hold: Hold) -> bool:
+    """Whether the thread took it, as a lock or a semaphore that serves as one, and would not merely signal it."""
+    return report.locks[hold.lock].category == "lock" or "code" in hold.evidence
+
+
 def quote(site: Site, sources: Sources, style: Style) -> list[str]:
     text = sources.line(site.file, site.line) if site.file and site.line else None
     return [] if text is None else [f"{INDENT}{style.faint(f'{site.line:>4} |')} {text}"]
@@ -112,13 +117,13 @@ class Entries:
 
     def hold_phrase(self, hold: Hold) -> Phrase:
         what = self._lock(hold.lock, hold.mode)
-        if self.report.locks[hold.lock].category != "lock" and "code" not in hold.evidence:
+        if not is_taken(self.report, hold):
             return "would", f"release {what} if it could go on"
         verb = {"proven": "holds", "probable": "probably holds", "possible": "may hold"}[hold.certainty]
         return verb, what + (f" ({hold.depth} times)" if hold.depth > 1 else "")
 
     def _hold(self, hold: Hold) -> list[str]:
-        if self.report.locks[hold.lock].category != "lock" and "code" not in hold.evidence:
+        if not is_taken(self.report, hold):
             return [_aligned(self.hold_phrase(hold))]
         lines = self._located(_aligned(self.hold_phrase(hold)), ", taken in ", hold.stack)
         if "owner" not in hold.evidence:

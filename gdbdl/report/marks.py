@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from gdbdl.holders.frames import holding_frame
 from gdbdl.model import Hold, Report, Site, Thread, own_frames
-from gdbdl.report.entries import Entries
+from gdbdl.report.entries import Entries, is_taken
 from gdbdl.report.source import Sources
 from gdbdl.report.style import Style
 
@@ -36,6 +36,6 @@ class Marks:
     def of(self, thread: Thread) -> list[Mark]:
         """A hold whose frame is not known goes with the wait."""
         wait = self.wait(thread)
-        holds = [self.hold(thread, hold) for hold in thread.holds if self.report.locks[hold.lock].category == "lock"]
+        holds = [self.hold(thread, hold) for hold in thread.holds if is_taken(self.report, hold)]
         placed = [mark if mark.frame is not None else mark._replace(frame=wait.frame) for mark in holds]
         return [wait, *placed] if thread.waits else placed
