@@ -38,6 +38,11 @@ class Kind(NamedTuple):
     def name(self) -> str:
         return self.path.stem
 
+    @property
+    def text(self) -> str:
+        """With the headers that lie beside it written out."""
+        return re.sub(r'#include "(.+)"', lambda name: self.path.with_name(name[1]).read_text(), self.path.read_text())
+
 
 class Program(NamedTuple):
     seed: int
@@ -51,7 +56,7 @@ class Program(NamedTuple):
             head = [f"{name} = {value}" for name, value in self.choices.items()]
         else:
             head = [*(f"#define {name} {value}" for name, value in self.choices.items()), _PRELUDE.read_text()]
-        path.write_text("\n".join([*head, self.kind.path.read_text()]))
+        path.write_text("\n".join([*head, self.kind.text]))
         return path
 
     def flags(self) -> list[str]:
@@ -80,7 +85,7 @@ def draw(seed: int, among: Sequence[Kind] = ()) -> Program:
     """The same program for the same seed and the same kinds."""
     rng, among = random.Random(seed), among or kinds()
     (kind,) = rng.choices(among, [kind.weight for kind in among])
-    text = kind.path.read_text() + ("" if kind.path.suffix == ".py" else _PRELUDE.read_text())
+    text = kind.text + ("" if kind.path.suffix == ".py" else _PRELUDE.read_text())
     varied = re.findall(r"^(?://|#) VARY (\w+): (.*)", text, re.MULTILINE)
     choices = {name: rng.choice(values.split(" | ")) for name, values in varied}
     return Program(seed, kind, rng.choice(kind.builds), choices)
