@@ -74,7 +74,7 @@ def _suspects(holds: Holds) -> Iterator[_Suspect]:
 
 def _anyone_may_release(holds: Holds, decoded: Decoded) -> bool:
     lock = decoded.lock
-    if lock.category != "lock" or not lock.address or lock.busy or lock.doubt or decoded.holders:
+    if lock.category != "lock" or not lock.address or lock.busy or lock.doubt or decoded.holders or decoded.bound:
         return False
     is_native = decoded.taken_by == WORD or decoded.taken_by in holds.search.query.types
     return decoded.unchecked or (is_native and not (lock.owner or decoded.held_inside or lock.traits.initialises))
