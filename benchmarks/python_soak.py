@@ -94,6 +94,7 @@ def cpython(_):
             done = harness.run([*GDBDL, "run", "--", "/usr/bin/python3", "-m", "test", suite], cwd=folder, timeout=1800)
         alarms = [line for line in done.stderr.splitlines() if line.startswith(("Deadlock", "Orphaned", "Suspected"))]
         print(f"{suite}: exit status {done.returncode}, {len(alarms)} alarms", *alarms, sep="\n  ", flush=True)
+        print(*(f"  {line}\n" for line in done.stderr.splitlines() if " failed" in line), sep="", end="")
         yield not alarms and not done.returncode
 
 

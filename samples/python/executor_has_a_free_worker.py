@@ -8,6 +8,7 @@ from stage import ready
 
 
 def slow():
+    begun.set()
     staged.wait()
     time.sleep(3600)
 
@@ -18,7 +19,10 @@ def split():
 
 
 pool, staged = concurrent.futures.ThreadPoolExecutor(2, "pool"), threading.Barrier(3)
-futures = [pool.submit(slow), pool.submit(split)]
+begun = threading.Event()
+futures = [pool.submit(slow)]
+begun.wait()
+futures.append(pool.submit(split))
 staged.wait()
 ready()
 concurrent.futures.wait(futures)  # WAIT MainThread

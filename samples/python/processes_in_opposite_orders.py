@@ -28,8 +28,9 @@ def child():
 
 context = multiprocessing.get_context("fork")
 first, second, staged = context.Lock(), context.RLock(), context.Barrier(3)
-context.Process(target=child).start()
+other = context.Process(target=child)
+other.start()
 start(left)
 staged.wait()
-ready()
+ready(other.pid)
 tick()

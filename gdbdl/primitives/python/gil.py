@@ -17,10 +17,10 @@ _WORDS_BEFORE_COND = 4
 _THREAD_STATE_WORDS = 32  # PyThreadState.thread_id moves with each release, but stays within these
 _INTERPRETER_WORD = 2  # of a PyThreadState, after `prev` and `next`
 _MAX_INTERPRETER_SIZE = 1 << 20
-# musl: src/internal/pthread_impl.h and src/thread/pthread_cond_timedwait.c
-_MUSL_TID = {"x86-64": 48, "aarch64": 32}  # in struct pthread
-_MUSL_HEAD, _MUSL_NEXT, _MUSL_BARRIER = 8, 8, 20  # a condition variable's list, and the link and futex of a waiter
-_MUSL_STACK_WORDS, _MUSL_WAITERS = 96, 4096
+_MUSL_TID = {"x86-64": 48, "aarch64": 32}  # in struct pthread (src/internal/pthread_impl.h)
+_MUSL_STACK_WORDS = 64  # as far as take_gil's own frame
+_TIMEOUT = 3  # the futex call's argument. musl gives the time that is left.
+_MAX_INTERVAL = 10_000_000  # nanoseconds: twice the default of sys.setswitchinterval()
 
 TRAITS = Traits(
     "gil",
@@ -46,18 +46,11 @@ def _decode_glibc(view: ProcessView, call: BlockedCall) -> Decoded | None:
 def _decode_musl(view: ProcessView, call: BlockedCall) -> Decoded | None:
     """A waiter sleeps on its own stack, where some frame has saved the address of the condition variable."""
     assert call.futex
-    if not call.futex.timed or not call.inside("cond_"):
+    timeout = view.memory.unpack("<qq", call.arguments[_TIMEOUT]) if call.futex.timed and call.inside("cond_") else None
+    if not timeout or timeout[0] or timeout[1] > _MAX_INTERVAL:
         return None
-    for candidate in view.memory.pointers(call.sp, _MUSL_STACK_WORDS):
-        found = _decode(view, call, candidate)
-        waiter = view.memory.pointer(candidate + _MUSL_HEAD) if found else None
-        for _ in range(_MUSL_WAITERS):
-            if not waiter:
-                break
-            if waiter + _MUSL_BARRIER == call.futex.address:
-                return found
-            waiter = view.memory.pointer(waiter + _MUSL_NEXT)
-    return None
+    candidates = view.memory.pointers(call.sp, _MUSL_STACK_WORDS)
+    return next(filter(None, (_decode(view, call, candidate) for candidate in candidates)), None)
 
 
 def _decode(view: ProcessView, call: BlockedCall, cond: int) -> Decoded | None:

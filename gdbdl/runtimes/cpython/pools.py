@@ -46,6 +46,8 @@ def state_of(heap: Heap, future: int) -> str:
 
 def _queued(heap: Heap, queue: int) -> Sequence[int]:
     """The items of a SimpleQueue (Modules/_queuemodule.c)."""
+    if written_in_python := heap.attribute(queue, "_queue"):
+        return heap.items(written_in_python)
     if heap.layout.minor < _RING_FROM:  # lock, locked, lst, lst_pos
         return heap.items(heap.body(queue, 2))[heap.body(queue, 3) :]
     first, items, capacity, count = (heap.body(queue, index) for index in range(2, 6))  # after a flag and put_idx

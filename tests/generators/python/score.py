@@ -31,6 +31,17 @@ def named(hang, report):
     return dataclasses.replace(hang, tids={thread["name"]: thread["tid"] for thread in report["threads"]})
 
 
+def analysed(pid):
+    """The engine's report, in this process. Python's lines need no GDB."""
+    return look_at([pid], Options()).report
+
+
+def assert_right(hang, report):
+    harness.assert_matches(named(hang, report), report)
+    if pattern := harness.expectation(hang.source).get("pattern"):
+        assert [finding["pattern"] for finding in report["findings"]] == [pattern]
+
+
 def python_frames(report):
     """By TID, innermost first. JSON has only the user's frames, so this takes the engine's report."""
     return {
@@ -53,7 +64,7 @@ def pystack_frames(pid):
 def examine(seed: int, version: str, keep: Path | None = None, compare: bool = False) -> list[harness.Finding]:
     with tempfile.TemporaryDirectory(prefix="gdbdl-python-") as scratch:
         with running(generate(seed, keep or Path(scratch)), version) as hang:
-            whole = look_at([hang.pid], Options()).report
+            whole = analysed(hang.pid)
             report = document(whole)
             found = harness.judge(named(hang, report), report)
             if compare:
