@@ -17,6 +17,5 @@ def find_python(program: Program, view: ProcessView) -> Python | None:
     if not module:
         return None
     from gdbdl.engine.python import Python
-    from gdbdl.runtimes.cpython.locate import locate
 
-    return Python(program, view, locate(program, module))
+    return Python(program, view, module)
