@@ -41,7 +41,8 @@ class RecordedSymbols:
         if key not in self._modules:
             is_same = _stamp(loaded.path) == (loaded.size, loaded.modified)
             base, nothing = (len(self._modules) + 1) * _SPACING, Memory(lambda address, size: None)
-            module = self._modules[key] = Module(loaded.path, base, nothing, [loaded.path] if is_same else [])
+            paths, folders = [loaded.path] if is_same else [], self._options.debug_dirs
+            module = self._modules[key] = Module(loaded.path, base, nothing, paths, debug_dirs=folders)
             self.built[loaded.path] = loaded.modified / 1e9
             if module.descriptor is None:
                 module.bias = base
@@ -94,7 +95,7 @@ class RecordedSymbols:
             gdb, files = self._session
             for module in self._modules.values():
                 if module.descriptor is not None and not module.is_libc:
-                    files.load(module.descriptor, module.bias)
+                    files.load(module.descriptor, module.bias, module.debug_descriptor)
             return gdb.ask(request, *arguments)
         except GdbdlError as error:
             self._has_failed = True
