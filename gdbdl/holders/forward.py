@@ -29,7 +29,7 @@ class Forward:
         self.watched = {d.lock.address: d.watch for d in waits.values() if d.watch and d.lock.address}
         self.rehearsals: dict[int, Rehearsal | None] = {}
         self._watchlist: Watchlist | None = None
-        self._waiters: dict[int, Waiter | None] = {}
+        self._waiters: dict[int, Waiter] = {}
 
     def _emulator(self, tid: int, exact: bool, own_frames: bool = True) -> Emulator | None:
         machine, notes = self._inspector.machine(), self._inspector.notes
@@ -96,12 +96,18 @@ class Forward:
         return found
 
     def waiter(self, tid: int) -> Waiter | None:
-        """For a thread that sleeps on a condition variable. That wait saves its registers, so it is not stopped."""
+        """For a thread that sleeps on a condition variable, which saves its registers, or on a bare futex."""
         lock = self._waits[tid].lock
-        if tid not in self._waiters and lock.address and (emulator := self._emulator(tid, exact=False)):
-            from gdbdl.machine.conditions import study_waiter
+        for exact in () if tid in self._waiters or not lock.address else (False, True):
+            if emulator := self._emulator(tid, exact):
+                from gdbdl.machine.conditions import study_counter, study_waiter
 
-            self._waiters[tid] = study_waiter(emulator, lock.address, lock.mutex and lock.mutex.address)
+                if lock.traits.with_mutex:
+                    self._waiters[tid] = study_waiter(emulator, lock.address or 0, lock.mutex and lock.mutex.address)
+                    break
+                self._waiters[tid] = study_counter(emulator, lock.address or 0)
+                if not self._waiters[tid].rehearsal.faulted:
+                    break
         return self._waiters.get(tid)
 
     def signals_of_queue(

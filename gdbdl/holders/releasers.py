@@ -44,7 +44,7 @@ def add_releasers(holds: Holds, wanted: Iterable[int], explained: Collection[int
         stuck = [*(tid for members in few for tid in members), *stuck]
     rest = holds.tids if all_asleep else map(holds.stacks.representative, holds.tids) if pressing else ()
     threads = list(dict.fromkeys([*lockers, *stuck, *rest]))[:_MAX_THREADS]
-    signals = [(tid, each) for tid in threads for each in _signals(holds, tid, bool(lockers)) if each.address in events]
+    signals = [(tid, each) for tid in threads for each in _signals(holds, tid, lockers) if each.address in events]
 
     flags = {sleepers[tid].id for tid in lockers}
     tokens = {
@@ -62,7 +62,11 @@ def add_releasers(holds: Holds, wanted: Iterable[int], explained: Collection[int
         is_own = tid in sleepers and sleepers[tid].id == lock.id
         if lock.id in holds.by_thread.get(tid, ()) or (signal.after_wait and lock.id in tokens | flags):
             continue
-        taken = takers.acquisition(tid, lock, is_own) if lock.id in tokens | flags else None
+        taken = (
+            takers.acquisition(tid, lock, is_own)
+            if lock.id in tokens | flags and not lock.traits.unidentified
+            else None
+        )
         if is_own and not (lockers.get(tid) if lock.id in flags else taken):
             continue
         claim = Claim(tid, "likely", ("rehearsal", "code") if taken else ("rehearsal",), path=taken or ())
@@ -87,10 +91,9 @@ def _place_spin_locks(holds: Holds) -> None:
 
 
 def _lockers(holds: Holds, sleepers: dict[int, Lock]) -> dict[int, bool]:
-    """The threads whose condition variable is part of a lock, each with whether it holds that lock already."""
-    few = few_of_a_kind(
-        holds.search.inspector, (t for t, lock in sleepers.items() if lock.traits.with_mutex), _MAX_THREADS
-    )
+    """The threads whose condition variable or futex is part of a lock, each with whether it holds that lock already."""
+    candidates = (tid for tid, lock in sleepers.items() if lock.traits.with_mutex or _is_empty_counter(holds, lock))
+    few = few_of_a_kind(holds.search.inspector, candidates, _MAX_THREADS)
     found: dict[int, bool] = {}
     for members in sorted(few, key=lambda tids: (holds.waits[tids[0]].wait.timed, len(tids)))[:_MAX_KINDS]:
         for tid in members:
@@ -98,8 +101,13 @@ def _lockers(holds: Holds, sleepers: dict[int, Lock]) -> dict[int, bool]:
             if not waiter or not waiter.uses_as_lock:
                 break  # and nor do the others, which run the same code
             found[tid] = waiter.holds_it
-            holds.locks[sleepers[tid].id] = holds.locks[sleepers[tid].id]._replace(mutex=LockId(waiter.mutex))
+            if waiter.mutex:
+                holds.locks[sleepers[tid].id] = holds.locks[sleepers[tid].id]._replace(mutex=LockId(waiter.mutex))
     return found
+
+
+def _is_empty_counter(holds: Holds, lock: Lock) -> bool:
+    return lock.traits.unidentified and holds.view.memory.integer(lock.address or 0, 4) == 0
 
 
 def _in_large_process(holds: Holds, sleepers: dict[int, Lock]) -> dict[int | None, Lock]:
@@ -114,10 +122,10 @@ def _may_be_stuck(found: Decoded) -> bool:
     return not is_idle and not found.lock.busy
 
 
-def _signals(holds: Holds, tid: int, past_conditions: bool) -> Iterator[Release]:
+def _signals(holds: Holds, tid: int, lockers: Collection[int]) -> Iterator[Release]:
     """A thread is stopped for this if it waits for a lock, or for what may be one and cannot be followed otherwise."""
     forward, own = holds.search.forward, holds.waits[tid].lock if tid in holds.waits else None
-    if own and own.traits.with_mutex and past_conditions and (waiter := forward.waiter(tid)):
+    if own and lockers and (own.traits.with_mutex or tid in lockers) and (waiter := forward.waiter(tid)):
         yield from waiter.rehearsal.releases
         if waiter.uses_as_lock:
             return

@@ -13,14 +13,16 @@ from contextlib import suppress
 from gdbdl.machine.emulator import Emulator, Event, Position
 from gdbdl.machine.foresight import Rehearsal, Waiter
 from gdbdl.machine.rehearsal import Run
-from gdbdl.machine.sandbox import Fault
+from gdbdl.machine.sandbox import Access, Fault
 
-_LAP_BLOCKS = 250
+_LAP_BLOCKS = 400
 _SECTION_BLOCKS = 4000
-_MAX_BRANCHES = 16
+_MAX_BRANCHES = 24
 _MAX_EXITS = 4
 _MAX_VARIABLES = 48
 _BESIDE = range(-16, 64)  # bytes from the mutex or the condition variable, within which a flag belongs with them
+_FUTEX_SIZE = 4
+_SMALL = 4096  # a value below this is no pointer
 _BELOW_SP = 1 << 16
 
 _Values = Mapping[tuple[int, int], int]  # by address and size
@@ -34,15 +36,33 @@ class _Condition:
         emulator.resume(emulator.ours[0])
         self._woken = emulator.save()
         self._variables: dict[tuple[int, int], None] = {}  # what the condition is worked out from
+        self._touched: set[tuple[int, int]] = set()
+        self._guard = self._outer_mutex() or mutex
+
+    def _outer_mutex(self) -> int | None:
+        """std::condition_variable_any sleeps with a mutex of its own, and tests the condition under the user's."""
+        lap: list[tuple[str, int]] = []
+        for event in self._emulator.events(_LAP_BLOCKS):
+            if self._is_sleep(event):
+                return lap[1][1] if len(lap) == 4 and lap[0] == ("release", self._mutex) else None
+            lap += [(event.action, event.address)] if event.action in ("acquire", "release") else []
+        return None
 
     def _is_sleep(self, event: Event) -> bool:
         return event.action == "sleep" and event.address == self._condvar
 
     def _leaves(self) -> bool:
         """Run on. Whether the thread gives up the mutex without going back to sleep."""
+        is_going_to_sleep = False
         for event in self._emulator.events(_LAP_BLOCKS):
-            if self._is_sleep(event) or (event.action, event.address) == ("release", self._mutex):
-                return not self._is_sleep(event)
+            if self._is_sleep(event):
+                return False
+            is_going_to_sleep |= (event.action, event.address) == (
+                "acquire",
+                self._mutex,
+            ) and self._guard != self._mutex
+            if (event.action, event.address) == ("release", self._guard) and not is_going_to_sleep:
+                return True
         return self._emulator.end == "out of blocks"
 
     def exits(self) -> Iterator[Position]:
@@ -67,12 +87,23 @@ class _Condition:
             with self._sandbox.tracing() as accesses:
                 leaves = self._leaves()
             emulator.on_step = None
+            self._touched.update((each.address, each.size) for each in accesses if each.stored is not None)
             if leaves:
                 yield position
             elif not emulator.end:
                 pending += fresh
                 loads = (each for each in accesses if each.stored is None and not self._is_local(each.address))
                 self._variables.update(dict.fromkeys((each.address, each.size) for each in loads))
+                if position is self._woken:
+                    pending.append(self._cleared())
+
+    def _cleared(self) -> Position:
+        """Just woken, with the flags and counts of the condition at 0. That frees most locks, with nothing forced."""
+        self._emulator.restore(self._woken)
+        for (address, size), value in self._values().items():
+            if 0 < value < _SMALL:
+                self._sandbox.write(address, bytes(size))
+        return self._emulator.save()
 
     def _values(self) -> _Values:
         return {place: self._sandbox.integer(*place) for place in list(self._variables)[:_MAX_VARIABLES]}
@@ -84,6 +115,8 @@ class _Condition:
         run.wake(self._mutex)
         run.has_waited_for(self._condvar)
         emulator.restore(way_out)
+        if self._guard != self._mutex:
+            run.account(Event("acquire", self._guard))
         taken: _Values | None = None  # as it left them, when it first gave up the mutex
         given: _Values | None = None  # when it had changed them again, and signalled
         sections, holds_it, is_over = 0, False, False
@@ -91,8 +124,10 @@ class _Condition:
             is_over = is_over or (self._is_sleep(event) and not given)
             if is_over:
                 continue
-            if event.address == self._mutex:
-                taken = self._values() if taken is None and event.action == "release" else taken
+            if event.address == self._guard:
+                if taken is None and event.action == "release":
+                    self._stay_counted()
+                    taken = self._values()
                 sections += event.action == "acquire" and given is not None
             elif (event.action, event.address) == ("signal", self._condvar) and taken is not None:
                 if given and sections:  # to take it again and release it would be two sections under the mutex
@@ -101,7 +136,20 @@ class _Condition:
                     given = values
         rehearsal = run.result()
         is_lock = taken is not None and given is not None and self._admits_next(taken, given)
-        return Waiter(rehearsal, is_lock, is_lock and holds_it, self._mutex)
+        return Waiter(rehearsal, is_lock, is_lock and holds_it, self._guard)
+
+    def _stay_counted(self) -> None:
+        """Many locks signal only if they count a waiter, so leave one behind in this thread's place."""
+        memory = self._emulator.code.program.memory
+        for address, size in self._touched:
+            before = memory.integer(address, size)
+            if (
+                before
+                and size > 1
+                and self._sandbox.integer(address, size) == before - 1
+                and not self._is_local(address)
+            ):
+                self._sandbox.write(address, before.to_bytes(size, "little"))
 
     def _admits_next(self, taken: _Values, given: _Values) -> bool:
         """Whether the same change, made by a holder, would let this waiter through."""
@@ -148,3 +196,29 @@ def study_waiter(emulator: Emulator, condvar: int, mutex: int | None) -> Waiter:
             if len(found) == _MAX_EXITS:
                 break
     return found[0] if found else Waiter(Rehearsal(faulted=emulator.end == "fault"))
+
+
+def study_counter(emulator: Emulator, word: int) -> Waiter:
+    """The same for a thread that sleeps on a bare futex while it is 0, as in std::binary_semaphore.
+
+    It is using a lock if, given one permit, it takes that, and later puts it back and wakes the next waiter.
+    """
+    if not emulator.ours:
+        return Waiter(Rehearsal())
+    sandbox, run = emulator.sandbox, Run(emulator)
+    run.wake(None)
+    run.has_waited_for(word)
+    is_lock = False
+    with suppress(Fault):
+        sandbox.write(word, (1).to_bytes(_FUTEX_SIZE, "little"))
+        start = emulator.save()
+        with sandbox.tracing() as accesses:
+            any(event.action == "sleep" for event in emulator.events(_LAP_BLOCKS))
+        if Access(word, _FUTEX_SIZE, 0) in accesses:
+            emulator.restore(start)
+            wakes = (
+                event for event in run.events(_SECTION_BLOCKS) if (event.action, event.address) == ("signal", word)
+            )
+            is_lock = [sandbox.integer(word, _FUTEX_SIZE) for _ in wakes][:1] == [1]
+    rehearsal = run.result()
+    return Waiter(rehearsal._replace(faulted=rehearsal.faulted or emulator.end == "fault"), is_lock)

@@ -26,7 +26,7 @@ _RUN_FOR_REAL = frozenset({"pthread_self", "pthread_equal", "pthread_getspecific
 _WRITES = frozenset({"write", "pwrite", "pwrite64", "send", "sendto", "fwrite"})
 _READS = frozenset({"read", "pread", "pread64", "recv", "recvfrom"})
 _HEAP = THREAD_POINTER + (1 << 20)
-_MAX_BYTES = 1 << 16
+_MAX_BYTES, _CHUNK = 1 << 16, 64
 _START_FRAME, _STATIC_TLS = 256, 1 << 20  # bytes
 _AT_RANDOM = 25  # linux/auxvec.h
 _TCB_SELF, _TCB_CANARY = (0, 16), 0x28  # x86-64's thread control block (glibc: sysdeps/x86_64/nptl/tls.h)
@@ -78,6 +78,8 @@ class LibcModels:
         name = name.removeprefix("__").removesuffix("_chk")
         if name in ALLOCATORS:
             return self.allocate(first * (second if ALLOCATORS[name] == 2 else 1))
+        if name in ("realloc", "aligned_alloc", "memalign", "posix_memalign"):
+            return self._allocate_otherwise(name, first, second, third)
         if name in CLOCKS:
             return self._tell_time(name, second if name == "clock_gettime" else first)
         if name in _READS and site not in self._has_read:
@@ -102,6 +104,23 @@ class LibcModels:
             copy = self.allocate(len(text)) if name == "strdup" else first
             self._write(copy, text)
             return copy
+        return 0
+
+    def _allocate_otherwise(self, name: str, first: int, second: int, third: int) -> int:
+        if name == "realloc":
+            block = self.allocate(second)
+            for offset in range(0, min(second, _MAX_BYTES) if first else 0, _CHUNK):
+                try:
+                    self._write(block + offset, self._read(first + offset, _CHUNK))
+                except Fault:
+                    break  # the old block was shorter, and its mapping ends here
+            return block
+        alignment, size = (second, third) if name == "posix_memalign" else (first, second)
+        alignment = max(alignment, 1)
+        block = -(-self.allocate(size + alignment) // alignment) * alignment
+        if name != "posix_memalign":
+            return block
+        self._write(first, block.to_bytes(8, "little"))
         return 0
 
     def _tell_time(self, name: str, place: int) -> int:

@@ -141,7 +141,7 @@ class _Spinner:
     def _unchanged(self, accesses: Sequence[Access]) -> tuple[tuple[int, int], ...]:
         """The words that were read again and again and are as they were, those that it tried to write first."""
         program, sp = self._emulator.code.program, self._sandbox.get(self._arch.sp)
-        top = self._emulator.frames[self._emulator.frame].registers[self._arch.sp]
+        top = self._emulator.frames[self._emulator.frame].cfa or sp  # the loop's own variables lie beneath
         loads = Counter((a.address, a.size) for a in accesses if a.stored is None)
         stores = {a.address for a in accesses if a.stored is not None}
         same = [
