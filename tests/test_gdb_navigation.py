@@ -95,6 +95,13 @@ def test_conditions_of_breakpoints_and_marks_that_end_when_the_program_moves():
         assert not marks_by_frame(ask("thread apply all bt"))
 
 
+def test_a_running_process_is_diagnosed_but_has_no_frames():
+    with hanging(NESTED, "O0") as hang, prompt("-p", hang.pid) as ask:
+        ask("continue &")
+        assert 'wants  mutex disk, held by "main"' in ask("dl-why import")
+        assert "is running, so it has no frames" in ask("dl-goto import")
+
+
 def test_a_stripped_core():
     with hanging(SAMPLES / "bank.c", "stripped") as hang:
         commands = [f"dl-goto {hang.tids['post']} --holds", "bt", "print $_dl_verdict()"]

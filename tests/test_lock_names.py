@@ -3,6 +3,7 @@
 import pytest
 
 from tests.harness import ROOT, SAMPLES, diagnose, hanging
+from tests.libraries import flags_for
 
 PROGRAMS = ROOT / "tests/programs/names"
 NAMES = {
@@ -31,6 +32,11 @@ def test_names_follow_the_source(program, routes):
     with hanging(PROGRAMS / program, "O2") as hang:
         for route in routes:
             assert wanted_by_thread(diagnose(hang, route)).items() >= NAMES[program].items(), route
+
+
+def test_a_lock_is_named_from_beyond_the_library_that_waits_for_it():
+    with hanging(PROGRAMS / "qt_members.cc", flags=flags_for("qt5", "O2")) as hang:
+        assert wanted_by_thread(diagnose(hang)) == {"global": "b", "mutex": "view->mutex", "rwlock": "view->model"}
 
 
 def test_a_mark_of_the_linker_is_no_name():

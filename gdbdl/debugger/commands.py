@@ -73,7 +73,7 @@ def _goto(options: argparse.Namespace, console: Console) -> None:
     from gdbdl.debugger.goto import go_to_hold, go_to_wait
     from gdbdl.debugger.lookup import find_thread
 
-    tid = find_thread(options.thread)
+    tid = find_thread(options.thread, stopped=True)
     report = _diagnose(options, wanted=tid)
     if options.holds is None:
         go_to_wait(report, tid, console)

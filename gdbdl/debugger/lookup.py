@@ -16,7 +16,7 @@ from gdbdl.model import Lock, Stack
 _MAX_FRAMES = 4096
 
 
-def find_thread(wanted: str | None) -> int:
+def find_thread(wanted: str | None, stopped: bool = False) -> int:
     """The TID of the thread with this number, or else this name or LWP."""
     threads, selected = threads_by_tid(), gdb.selected_thread()
     if not threads:
@@ -29,6 +29,8 @@ def find_thread(wanted: str | None) -> int:
     matches = matches or [tid for tid, thread in threads.items() if wanted in (thread.name, str(tid))]
     if len(matches) != 1:
         raise GdbdlError(f"{'more than one' if matches else 'no'} thread is called {wanted}", "See `info threads`.")
+    if stopped and threads[matches[0]].is_running():
+        raise GdbdlError(f"thread {wanted} is running, so it has no frames", "Stop it first, with `interrupt -a`.")
     return matches[0]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from itertools import dropwhile, islice
 from typing import TYPE_CHECKING
 
 from gdbdl.model import Site, Stack
@@ -67,7 +68,7 @@ class RemoteSymbols:
     def __init__(self, gdb: Gdb, files: ObjectFiles, program: Program, stacks: Stacks) -> None:
         self._gdb, self._files = gdb, files
         self._program, self._stacks = program, stacks
-        self._has_source = False
+        self._with_source: set[int] = set()  # the addresses that GDB had a line for
 
     def _load_around(self, address: int) -> None:
         module = self._program.module_at(address)
@@ -78,7 +79,7 @@ class RemoteSymbols:
         for site in sites:
             self._load_around(site.pc)
         stacks: list[Stack] = self._gdb.ask("expand", sites)
-        self._has_source = any(site.file for stack in stacks for site in stack)
+        self._with_source.update(site.pc for stack in stacks for site in stack if site.file)
         return stacks
 
     def name(self, wanted: Mapping[int, Sequence[int]]) -> dict[int, str]:
@@ -89,21 +90,20 @@ class RemoteSymbols:
             self._load_around(address)
         names: dict[int, str] = self._gdb.ask("name", fixed, word) if fixed else {}
         rest = {address: tids for address, tids in wanted.items() if tids and address not in fixed}
-        if rest and self._has_source and self._show_threads({tid for tids in rest.values() for tid in tids}):
+        if rest and self._with_source and self._show_threads({tid for tids in rest.values() for tid in tids}):
             names.update(self._gdb.ask("name", rest, word))
         return names
 
     def _show_threads(self, tids: set[int]) -> bool:
-        """Give GDB a core of just these threads, each starting at the user's innermost frame, so it needs no libc."""
+        """Give GDB a core of just these threads, from the innermost frame with source on, so it needs no library."""
         from gdbdl.target import core_writer
 
         arch, memory = self._program.arch, self._program.snapshot.memory
         threads: dict[int, Registers] = {}
         pages: dict[int, bytes] = {}
         for tid in sorted(tids):
-            frames, sites = self._stacks.trace(tid).frames, self._stacks.stack(tid)
-            frames = frames[next((i for i, site in enumerate(sites) if site.own), len(frames)) :][:_FRAMES_SHOWN]
-            for frame in frames:
+            frames = dropwhile(lambda frame: frame.inside not in self._with_source, self._stacks.trace(tid).frames)
+            for frame in islice(frames, _FRAMES_SHOWN):
                 threads.setdefault(tid, {**frame.registers, arch.pc: frame.inside})
                 sp = frame.registers[arch.sp]
                 bases = range(sp - 128 & -4096, min(frame.cfa or sp, sp + _FRAME_BYTES) + 64, 4096)
