@@ -183,7 +183,8 @@ def _watch(
             message = str(_as_known(error))
             errors[message] += 1
             # A known error is passed over once, since a process may just have exited.
-            if is_late or errors[message] == (2 if isinstance(error, GdbdlError) else 1):
+            turn = 2 if isinstance(error, GdbdlError) else 1
+            if errors[message] == turn or (is_late and errors[message] < turn):
                 _say(message)
         if is_late or diagnosis or _wait_for_look(command, now, deadline, lookout.rest if lookout else 0):
             return diagnosis
