@@ -178,7 +178,7 @@ def test_children_that_are_not_waited_for_are_mentioned_and_tree_examines_them()
     with sample("child_is_deadlocked.c detached") as hang:
         plain, shell = gdbdl("attach", hang.pid), family(hang.pid)[1]
         assert plain.returncode == 0
-        assert f"Its child {shell} was not examined" in plain.stdout
+        assert f"Child {shell} was not examined" in plain.stdout
         assert gist(report_of("attach", "--tree", hang.pid)) == ("deadlock", ("relock", "test"))
 
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from gdbdl import patterns
-from gdbdl.engine import narrowing, sharing
+from gdbdl.engine import idling, narrowing, sharing
 from gdbdl.engine.examine import Examination
 from gdbdl.engine.intents import Intents
 from gdbdl.graph.mlag import Mlag
 from gdbdl.graph.reduction import reduce
 from gdbdl.model import Finding, Hold, Keeper, Lock, LockId, Pattern, Report, Thread
-from gdbdl.primitives.kernel.stream import FULL_PIPE, MISSING_EOF, PARKED
+from gdbdl.primitives.kernel.stream import MISSING_EOF
 from gdbdl.target.kernel.relatives import DESCRIPTION
 
 OWN_LOCK = Pattern(
@@ -24,7 +24,7 @@ _MAX_DEPTH = 64
 
 
 def with_keepers_placed(report: Report, examinations: Sequence[Examination]) -> Report:
-    report = _without_false_parking(report)
+    report = idling.with_idle_pools(idling.without_false_parking(report))
     mlag, intents = Mlag(report), Intents(examinations)
     kept = [report.locks[key] for key in mlag.waiters if report.locks[key].keepers]
     locks, threads = dict(report.locks), dict(report.threads)
@@ -37,25 +37,6 @@ def with_keepers_placed(report: Report, examinations: Sequence[Examination]) -> 
             _give(mlag, locks[lock.id], keeper, threads, locks)
     report = _with_readers_counted(report._replace(threads=threads, locks=locks), examinations)
     return narrowing.with_suspects(_with_abandoned_tokens(report, intents), intents)
-
-
-def _without_false_parking(report: Report) -> Report:
-    """A thread that reads its own process's pipe is only idle for as long as it keeps nobody waiting."""
-    parked = [thread for thread in report.threads.values() if thread.waits and thread.waits.outside == PARKED]
-    if not parked:
-        return report
-    mlag, threads = Mlag(report), dict(report.threads)
-    awaited = [report.locks[key] for key in mlag.waiters]
-    exits = {act.pid for lock in awaited for keeper in lock.keepers for act in keeper.acts if act.deed == "exit"}
-    joined = {lock.owner for lock in awaited if lock.category == "thread"}
-    for pid in {thread.pid for thread in parked}:
-        own = [thread for thread in parked if thread.pid == pid]
-        locks = [report.locks[thread.waits.lock] for thread in mlag.processes[pid] if thread.waits]
-        is_pressed = any(lock.category == "lock" or lock.pattern == FULL_PIPE for lock in locks)
-        is_ring = len({thread.waits for thread in own}) > 1 and all(lock.category != "event" for lock in locks)
-        if is_pressed or is_ring or pid in exits or any(thread.tid in joined for thread in own):
-            threads.update((t.tid, t._replace(waits=t.waits and t.waits._replace(outside=None))) for t in own)
-    return report._replace(threads=threads)
 
 
 def _only_waits(mlag: Mlag, pid: int, key: LockId) -> bool:

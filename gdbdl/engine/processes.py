@@ -10,8 +10,10 @@ from contextlib import suppress
 
 from gdbdl.engine import sharing
 from gdbdl.engine.examine import Examination, examine, open_program
+from gdbdl.engine.merge import merge
 from gdbdl.engine.options import Options
 from gdbdl.errors import GdbdlError
+from gdbdl.graph.verdict import judge
 from gdbdl.model import Keeper, Lock, Report, Wait
 from gdbdl.primitives.view import Decoded
 from gdbdl.target.kernel.relatives import FOLLOWED
@@ -21,6 +23,7 @@ from gdbdl.target.snapshot import Snapshot
 MAX_PROCESSES = 128  # that are followed into, beyond those that were asked for
 _OF_ONE_KEEPER = 8  # processes that are examined though one of them can move
 _DESCRIBED = 8  # processes, whether or not they are concerned
+_IN_FULL = 32  # processes. Further ones that are simple are sketched, until they turn out to be concerned.
 _MAX_SEARCHES = 4  # of one process, as more locks turn out to be shared with it
 
 
@@ -50,13 +53,17 @@ def _not_examined(pid: int, error: GdbdlError) -> str:
 
 def worth_describing(report: Report, examinations: Sequence[Examination]) -> list[Examination]:
     """Source lines cost far more than the analysis. In a large tree, only the processes concerned get them."""
+    concerned = _concerned(report)
+    return [each for rank, each in enumerate(examinations) if rank < _DESCRIBED or each.report.process.pid in concerned]
+
+
+def _concerned(report: Report) -> set[int]:
     parts = {tid for finding in report.findings for tid in finding.threads}
-    concerned = {
+    return {
         thread.pid
         for tid, thread in report.threads.items()
         if tid in parts or thread.holds or thread.behind is not None or thread.state not in ("idle", "running")
     }
-    return [each for rank, each in enumerate(examinations) if rank < _DESCRIBED or each.report.process.pid in concerned]
 
 
 def examine_processes(
@@ -65,7 +72,9 @@ def examine_processes(
     """These processes, and those that keep what they wait for, as far as the first one's way of looking reaches."""
     trail = _Trail(snapshots, options, on_open)
     trail.follow()
-    return list(trail.found.values())
+    if trail.sketched:
+        trail.look_closer(_concerned(judge(merge(list(trail.found.values())))))
+    return trail.examinations()
 
 
 class _Trail:
@@ -84,6 +93,7 @@ class _Trail:
         self._beyond: set[int] = set()
         self._notes: list[str] = []
         self.found: dict[int, Examination] = {}
+        self.sketched: set[int] = set()
         if options.tree and self._first.via:
             family = self._first.host.descendants(self._given, without=os.getpid())
             self._queue += ((pid, None) for pid in family if pid not in self._given)
@@ -98,13 +108,18 @@ class _Trail:
                 continue
             if program := self._program(pid):
                 self._examine(program)
+
+    def look_closer(self, pids: set[int]) -> None:
+        for pid in sorted(pids & self.sketched):
+            self._look_again(pid)
+        self.follow()
+
+    def examinations(self) -> list[Examination]:
         if self._beyond:
             self._notes.append(f"{len(self._beyond)} more processes are waited for, and were not examined. Try --tree.")
-        first = self.found[self._first.pid]
+        first, *others = self.found.values()
         self._first.notes += self._notes  # for a capture
-        self.found[self._first.pid] = first._replace(
-            report=first.report._replace(notes=(*first.report.notes, *self._notes))
-        )
+        return [first._replace(report=first.report._replace(notes=(*first.report.notes, *self._notes))), *others]
 
     def _is_settled(self, keeper: Keeper) -> bool:
         """Whether the rest of a crowd can change nothing. Every child is worth a look, for it may hang by itself."""
@@ -141,12 +156,13 @@ class _Trail:
         return snapshot
 
     def _examine(self, program: Program) -> None:
-        pid, options = program.snapshot.pid, self._options
-        self._outdated.discard(pid)
-        self._searches[pid] = self._searches.get(pid, 0) + 1
-        wanted, sought = (*options.wanted, *self._wanted.get(pid, ())), tuple(self._sought.get(pid, {}).values())
-        examination = sharing.with_mappers(examine(program, options._replace(wanted=wanted, sought=sought)))
-        self.found[pid] = examination
+        pid = program.snapshot.pid
+        try:
+            examination = self.found[pid] = self._look_at(program)
+        except (GdbdlError, OSError):
+            if pid == self._first.pid or self._first.host.lives(pid):
+                raise
+            return  # it exited meanwhile
         if _can_move(examination.report):
             self._moving.add(pid)
         for other, decoded in sharing.sought_elsewhere(examination):
@@ -159,6 +175,21 @@ class _Trail:
                 self._wanted[keeper.pids[0]].add(keeper.tid)
                 self._look_again(keeper.pids[0])
             self._queue += ((other, keeper) for other in keeper.pids if other not in self.found)
+
+    def _look_at(self, program: Program) -> Examination:
+        pid, options = program.snapshot.pid, self._options
+        is_plain = not (options.everything or pid in self._outdated or pid in self.found)
+        self._outdated.discard(pid)
+        self._searches[pid] = self._searches.get(pid, 0) + 1
+        if is_plain and len(self.found) >= _IN_FULL:
+            from gdbdl.engine.sketch import is_simple, sketch
+
+            if is_simple(program.snapshot):
+                self.sketched.add(pid)
+                return sketch(program)
+        self.sketched.discard(pid)
+        wanted, sought = (*options.wanted, *self._wanted.get(pid, ())), tuple(self._sought.get(pid, {}).values())
+        return sharing.with_mappers(examine(program, options._replace(wanted=wanted, sought=sought)))
 
     def _look_again(self, pid: int) -> None:
         if self._searches.get(pid, 0) < _MAX_SEARCHES:

@@ -39,7 +39,21 @@ def with_relations(report: Report, examinations: Sequence[Examination]) -> Repor
     awaited = {pid for lock in report.locks.values() if not lock.busy for keeper in lock.keepers for pid in keeper.pids}
     stopped = (_stopped(report, process) for process in others if process.stopped and process.pid in awaited)
     sleeping = (finding for each in examinations for finding in _uninterruptible(each))
-    return report._replace(process=own, others=tuple(others), observed=(*report.observed, *stopped, *sleeping))
+    notes = (*report.notes, *_left_out([pid for process in (own, *others) for pid in process.unexamined]))
+    return report._replace(
+        process=own, others=tuple(others), notes=notes, observed=(*report.observed, *stopped, *sleeping)
+    )
+
+
+def _left_out(children: Sequence[int]) -> Iterator[str]:
+    if children:
+        more = f" and {len(children) - _LISTED} more" if len(children) > _LISTED else ""
+        who = (
+            f"Child {children[0]} was"
+            if len(children) == 1
+            else f"Children {', '.join(map(str, children[:_LISTED]))}{more} were"
+        )
+        yield f"{who} not examined. `gdbdl attach --tree` examines every descendant."
 
 
 def _described(process: Process, snapshot: Snapshot, examined: set[int]) -> Process:

@@ -9,13 +9,13 @@ from collections.abc import Iterator, Sequence
 from gdbdl.model import Process, Report
 from gdbdl.report.entries import Entries
 from gdbdl.report.source import printable
-from gdbdl.report.words import listed, plural
+from gdbdl.report.words import plural
 
 _LISTED, _WAITS_LISTED, _COMMAND_WIDTH, _MAX_INDENT = 12, 2, 96, 8
 
 
 def section(entries: Entries, everything: bool) -> list[str]:
-    """A tree, or for a lone process only a word on its children. Without `everything`, those concerned come first."""
+    """A tree, where there are several. Without `everything`, those concerned come first."""
     report = entries.report
     processes = {process.pid: process for process in (report.process, *report.others)}
     lines = []
@@ -26,10 +26,6 @@ def section(entries: Entries, everything: bool) -> list[str]:
             lines += ("  " * min(depth + 1, _MAX_INDENT) + line for line in _process(entries, process))
         if len(shown) < len(processes):
             lines.append(f"  and {len(processes) - len(shown)} more (--all lists them)")
-    if left := [str(pid) for process in processes.values() for pid in process.unexamined]:
-        whose = "Its" if len(processes) == 1 else "Their"
-        children = f"child {left[0]} was" if len(left) == 1 else f"children {listed(left)} were"
-        lines.append(f"{whose} {children} not examined. `gdbdl attach --tree` examines every descendant.")
     return lines
 
 

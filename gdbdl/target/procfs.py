@@ -15,10 +15,15 @@ from gdbdl.target.snapshot import DELETED, PF_FORKNOEXEC, Region, Syscall, Task,
 def read(path: str) -> bytes:
     """A whole file, or nothing if its thread has gone or it may not be read."""
     try:
-        with open(path, "rb") as file:
-            return file.read()
+        descriptor = os.open(path, os.O_RDONLY)  # open() would cost three times as much
     except OSError:
         return b""
+    try:
+        return b"".join(iter(lambda: os.read(descriptor, 1 << 16), b""))
+    except OSError:
+        return b""
+    finally:
+        os.close(descriptor)
 
 
 def status(pid: int, tid: int | None = None) -> dict[str, str]:

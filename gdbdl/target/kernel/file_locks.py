@@ -122,7 +122,11 @@ def _locks_by_inode(host: Host) -> dict[calls.Inode, list[tuple[Opener, _Line]]]
 
 def _lines(host: Host, opener: Opener) -> list[_Line]:
     """Each is like "1: POSIX  ADVISORY  WRITE 4012 fe:00:1234 0 EOF" (fs/locks.c: lock_get_status)."""
-    rows = (value.split() for key, value in host.info(opener) if key == "lock")
+    rows = (
+        line.split()[1:]
+        for line in host.raw_info(opener).decode(errors="replace").splitlines()
+        if line.startswith("lock:")
+    )
     return [
         _Line(row[1], row[3] == "WRITE", int(row[4]), row[5], int(row[6]), END if row[7] == "EOF" else int(row[7]))
         for row in rows

@@ -153,9 +153,12 @@ class Host:
             return bool(mode & stat.S_IRUSR), bool(mode & stat.S_IWUSR)
         return False, False
 
+    def raw_info(self, opener: Opener) -> bytes:
+        return procfs.read(f"{self.folder(opener.pid)}/fdinfo/{opener.fd}")
+
     def info(self, opener: Opener) -> list[tuple[str, str]]:
         """The fields of /proc/PID/fdinfo/FD. Some, such as `lock` and `tfd`, come many times."""
-        text = os.fsdecode(procfs.read(f"{self.folder(opener.pid)}/fdinfo/{opener.fd}"))
+        text = os.fsdecode(self.raw_info(opener))
         return [(key, value.strip()) for key, _, value in (line.partition(":") for line in text.splitlines())]
 
     def status(self, pid: int) -> dict[str, str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -56,7 +56,7 @@ class TcpTable(NamedTuple):
     listeners: dict[int, list[TcpSocket]]  # by port
 
 
-def unix_sockets(host: Host, pid: int) -> dict[int, UnixSocket]:
+def unix_sockets(host: Host, pid: int) -> Mapping[int, UnixSocket]:
     """By inode. Empty without the unix_diag module, or the right to enter the namespace."""
     return host.once(_unix_sockets, host.once(_representative, pid))
 
@@ -76,8 +76,24 @@ def _namespaces(_: Host) -> dict[str, int]:
     return {}
 
 
-def _unix_sockets(_: Host, pid: int) -> dict[int, UnixSocket]:
-    return calls.in_namespace(pid, "net", lambda: dict(map(_parse_unix, _dump_unix()))) or {}
+class _UnixTable(Mapping[int, UnixSocket]):
+    """A host has many thousands, so each is parsed only if it is asked for."""
+
+    def __init__(self, messages: list[bytes]) -> None:
+        self._messages = {_MESSAGE.unpack_from(message)[2]: message for message in messages}
+
+    def __getitem__(self, inode: int) -> UnixSocket:
+        return _parse_unix(self._messages[inode])
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._messages)
+
+    def __len__(self) -> int:
+        return len(self._messages)
+
+
+def _unix_sockets(_: Host, pid: int) -> _UnixTable:
+    return _UnixTable(calls.in_namespace(pid, "net", lambda: list(_dump_unix())) or [])
 
 
 def _dump_unix() -> Iterator[bytes]:
@@ -95,8 +111,8 @@ def _dump_unix() -> Iterator[bytes]:
                 at += length + 3 & -4
 
 
-def _parse_unix(message: bytes) -> tuple[int, UnixSocket]:
-    kind, state, inode = _MESSAGE.unpack_from(message)
+def _parse_unix(message: bytes) -> UnixSocket:
+    kind, state, _ = _MESSAGE.unpack_from(message)
     fields, at = {}, _MESSAGE.size
     while at < len(message):
         length, attribute = _ATTRIBUTE.unpack_from(message, at)
@@ -110,7 +126,7 @@ def _parse_unix(message: bytes) -> tuple[int, UnixSocket]:
     unread, unsent = numbers(_RQLEN, 2)
     send_buffer = numbers(_MEMINFO, _SK_MEMINFO_SNDBUF + 1)[_SK_MEMINFO_SNDBUF]
     peer, shutdown = numbers(_PEER, 1)[0], fields.get(_SHUTDOWN, b"\0")[0]
-    return inode, UnixSocket(kind, state, path, peer, numbers(_ICONS), unread, unsent, send_buffer, shutdown)
+    return UnixSocket(kind, state, path, peer, numbers(_ICONS), unread, unsent, send_buffer, shutdown)
 
 
 def _tcp_sockets(host: Host, pid: int) -> TcpTable:

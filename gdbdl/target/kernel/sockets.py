@@ -51,7 +51,8 @@ def _unix(host: Host, pid: int, inode: int, writing: bool) -> tuple[Stream, list
     stream, own = Stream("unix", link, link), table.get(inode)
     if not own:
         return stream._replace(outside="its peer, which the kernel does not show us"), []
-    other = own.peer or host.once(_unix_listeners, pid).get(inode, 0)
+    is_pending = not own.peer and own.state == tables.ESTABLISHED
+    other = host.once(_unix_listeners, pid).get(inode, 0) if is_pending else own.peer
     peer = table.get(other)
     stream = stream._replace(peer=(peer and peer.path) or own.path or None)
     is_datagram = own.type == socket.SOCK_DGRAM

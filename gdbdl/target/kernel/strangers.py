@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 
 from gdbdl.target.kernel.host import Host, Opener
 from gdbdl.target.snapshot import PF_FORKNOEXEC
 
+_LOADED = re.compile(rb"scm_fds:\s*[1-9]")
 _LAST_STANDARD = 2  # of the descriptors that a parent sets up
 
 
@@ -76,4 +78,4 @@ def _in_flight(host: Host, session: int) -> int | None:
 def _loaded_sockets(host: Host) -> list[tuple[Opener, str]]:
     """The Unix sockets in whose queues descriptors lie. Linux counts them since 5.6."""
     sockets = ((openers[0], link) for link, openers in host.openers.items() if link.startswith("socket:["))
-    return [(opener, link) for opener, link in sockets if dict(host.info(opener)).get("scm_fds", "0") != "0"]
+    return [(opener, link) for opener, link in sockets if _LOADED.search(host.raw_info(opener))]
