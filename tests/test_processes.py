@@ -88,6 +88,7 @@ def assert_as_declared(hang, report):
         *(f"output_not_drained.c {form}" for form in ("waitid", "pidfd", "fifo")),
         *(f"both_send.c {form}" for form in ("tcp", "receive", "tcp receive")),
         *(f"watches_wrong_pipe.c {form}" for form in ("select", "epoll")),
+        "reads_own_write_end.c interrupt",
         "script_locks_twice.sh inherited",
         "child_is_deadlocked.c pipe",
     ],
@@ -186,6 +187,16 @@ def test_whoever_waits_for_a_deadlocked_child_is_behind_it():
     with sample("child_is_deadlocked.c") as hang:
         behind = {thread["name"]: thread.get("behind") for thread in look(hang)["threads"]}
     assert behind == {"parent": 0, "sh": 0, "test": None, "ticker": None}
+
+
+def test_a_hang_is_found_in_full_far_down_a_large_tree():
+    """Beyond the first few dozen, a simple process is only sketched until it turns out to matter."""
+    script = f"for i in $(seq 40); do sleep 600 & done; sh -c '{build(FOLDER / 'both_send.c')}; true'"
+    with started(["sh", "-c", script]) as hang:
+        settle(*family(hang.process.pid))
+        report = document(look_at([hang.process.pid], Options(tree=True)).report)
+    assert (gist(report), len(report["processes"])) == (("deadlock", ("full-pipe", "child", "parent")), 44)
+    assert all(thread["waits"]["at"] for thread in report["threads"] if thread["state"] == "deadlocked")
 
 
 @pytest.mark.parametrize("command", [["make", "-j2", "-f", "../Makefile"], ["timeout", "600", "sh", "../job"]])

@@ -15,7 +15,7 @@ _NO_WORK = (
 
 
 def without_false_parking(report: Report) -> Report:
-    """A thread that reads its own process's pipe is only idle for as long as it keeps nobody waiting."""
+    """A thread that reads its own process's pipe is idle if it feeds idle workers, and keeps nobody else waiting."""
     parked = [thread for thread in report.threads.values() if thread.waits and thread.waits.outside == PARKED]
     if not parked:
         return report
@@ -27,8 +27,8 @@ def without_false_parking(report: Report) -> Report:
         own = [thread for thread in parked if thread.pid == pid]
         locks = [report.locks[thread.waits.lock] for thread in mlag.processes[pid] if thread.waits]
         is_pressed = any(lock.category == "lock" or lock.pattern == FULL_PIPE for lock in locks)
-        is_ring = len({thread.waits for thread in own}) > 1 and all(lock.category != "event" for lock in locks)
-        if is_pressed or is_ring or pid in exits or any(thread.tid in joined for thread in own):
+        has_workers = any(lock.category == "event" for lock in locks)
+        if is_pressed or not has_workers or pid in exits or any(thread.tid in joined for thread in own):
             threads.update((t.tid, t._replace(waits=t.waits and t.waits._replace(outside=None))) for t in own)
     return report._replace(threads=threads)
 

@@ -39,7 +39,7 @@ def catches_child(host: Host, pid: int) -> bool:
 
 def with_handlers(host: Host, stream: Stream, reader: Opener) -> Stream:
     """An empty stream, with a word on the handlers that may fill it."""
-    if any(_is_self_pipe(host, reader, writer) for writer in stream.writers):
+    if any(_is_self_pipe(host, stream, reader, writer) for writer in stream.writers if writer.pid == reader.pid):
         return stream._replace(outside=OWN_HANDLER)
     others = (writer.pid for writer in stream.writers if writer.pid != reader.pid)
     return stream._replace(doubt=stream.doubt or handler_among(host, others))
@@ -53,14 +53,18 @@ def handler_among(host: Host, pids: Iterable[int]) -> str | None:
     return None
 
 
-def _is_self_pipe(host: Host, reader: Opener, writer: Opener) -> bool:
-    """As against a write end that a child inherited, and forgot to close."""
-    mask = caught(host, reader.pid) if writer.pid == reader.pid else 0
+def _is_self_pipe(host: Host, stream: Stream, reader: Opener, writer: Opener) -> bool:
+    """As against a write end that was meant for another process, and was left open in this one."""
+    mask, process = caught(host, reader.pid), host.processes.get(reader.pid)
     if not mask or reader.fd == 0:
         return False
-    process = host.processes.get(reader.pid)
-    is_plain_fork = process and process.flags & PF_FORKNOEXEC and mask == caught(host, process.parent) & _ROUTINE
-    return not is_plain_fork or bool(int(dict(host.info(writer)).get("flags", "0"), 8) & os.O_NONBLOCK)
+    if not process or int(dict(host.info(writer)).get("flags", "0"), 8) & os.O_NONBLOCK:
+        return True
+    is_plain_fork = process.flags & PF_FORKNOEXEC and mask == caught(host, process.parent) & _ROUTINE
+    had_a_writer = any(other.pid != reader.pid for other in stream.writers) or any(
+        host.processes[child].has_exited for child in host.children(reader.pid)
+    )
+    return not (is_plain_fork or (had_a_writer and mask == _mask(Signals.SIGINT)))
 
 
 def _name(number: int) -> str:
