@@ -49,7 +49,7 @@ def fifo(host: Host, waiter: Opener, link: str, inode: calls.Inode, writing: boo
 
 
 def unopened_fifo(host: Host, pid: int, tid: int, folder: int, path: str, writing: bool) -> Stream | None:
-    """For a thread asleep in open(). Nobody has the other end, so the rest of its job stands in, with no descriptor."""
+    """For a thread asleep in open(). Nobody has the other end, so its near kin stand in, with no descriptor."""
     # On a file system that hangs, looking the path up would hang us too.
     if procfs.read(f"/proc/{tid}/wchan") not in _PARTNER and procfs.status(tid).get("State", "S")[0] not in "Tt":
         return None
@@ -58,9 +58,16 @@ def unopened_fifo(host: Host, pid: int, tid: int, folder: int, path: str, writin
     if not inode or not own or not stat.S_ISFIFO(inode.mode):
         return None
     stream = _fifo_ends(host, path, inode)
-    job = tuple(Opener(other.pid, -1) for other in host.processes.values() if other.group == own.group)
+    job = tuple(Opener(other, -1) for other in host.once(_near_kin, own.parent, own.group))
     stream = stream._replace(ready=bool(stream.readers if writing else stream.writers), outside=None, doubt=ANYONE)
     return stream._replace(readers=job) if writing else stream._replace(writers=job)
+
+
+def _near_kin(host: Host, parent: int, group: int) -> list[int]:
+    """A parent and its descendants in one job, less gdbdl and whatever waits for gdbdl."""
+    ours = {os.getpid(), *host.ancestors(os.getpid())}
+    kin = host.descendants([parent], without=os.getpid())
+    return [pid for pid in kin if pid not in ours and pid in host.processes and host.processes[pid].group == group]
 
 
 def _fifo_ends(host: Host, name: str, inode: calls.Inode) -> Stream:
