@@ -79,7 +79,7 @@ def diagnose_core(path: str, options: Options, gdb: Gdb) -> Report:
 def explain(diagnosis: Diagnosis, gdb: Gdb, files: ObjectFiles | None = None) -> Report:
     """The report with the source lines and names of these examinations' processes."""
     progress.stage("reading debug info")
-    report, files = survey(*diagnosis), files or ObjectFiles(gdb)
+    report, files = survey(diagnosis.report, worth_describing(*diagnosis)), files or ObjectFiles(gdb)
     if not needs_symbols(report):
         return report
     gdb.wait_until_ready()
