@@ -49,7 +49,8 @@ def test_the_json_contract(bank):
     def has(entry, **fields):
         return {key: entry[key] for key in fields} == fields
 
-    assert has(report, format=1, verdict="deadlock", notes=[], process={"pid": bank.pid, "program": str(bank.program)})
+    assert has(report, format=1, verdict="deadlock", notes=[])
+    assert has(report["process"], pid=bank.pid, program=str(bank.program))
     assert has(report["cycles"][0], **{"class": "mutex"}, threads=[post, audit], locks=[journal, accounts])
     assert has(thread, name="post", state="deadlocked")
     assert has(thread["waits"], lock=journal, mode="write")

@@ -17,7 +17,7 @@ static inline __attribute__((always_inline)) void write_page(void) {
     pthread_mutex_unlock(&disk);
 }
 
-NOINLINE void insert(struct table *given) {
+NOINLINE void insert(void *given) {
     struct table *volatile table = given; // in memory at every level of optimisation
     volatile int attempt = 7;
     take(&table->mu);
