@@ -9,7 +9,7 @@ from collections import defaultdict
 
 PACKAGES = {
     *("cli", "debugger", "elf", "engine", "graph", "holders", "machine", "monitor"),
-    *("orders", "primitives", "report", "runtimes", "symbols", "target", "unwind"),
+    *("orders", "primitives", "report", "runtimes", "scan", "symbols", "target", "unwind"),
 }
 
 
