@@ -19,6 +19,7 @@ _FUNCTIONS = r"_IO_|printf|scanf|^f?(put|get)[cs]|^f(write|read|flush|close|open
 TRAITS = Traits(
     "stdio",
     "stdio lock of",
+    reentrant=True,
     cure="Take no other lock between flockfile() and funlockfile(), and keep stdio out of signal handlers.",
 )
 
