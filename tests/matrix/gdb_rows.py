@@ -88,3 +88,13 @@ def test_gdb(debugger, sample):
         assert_matches(hang, diagnose_remotely(hang))
         for route in ROUTES:
             assert_matches(hang, diagnose(hang, route))
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("debugger", [gdb_10, newest], indirect=True)
+def test_navigation(debugger):
+    commands = ["dl-goto post --holds", "bt", "print $_dl_verdict()", "dl-goto $_dl_owner(journal)"]
+    with hanging(SAMPLES / "bank.c") as hang:
+        done = harness.gdb("-p", hang.pid, *(word for command in commands for word in ("-ex", command)))
+    assert "- holds mutex accounts, taken in post () at bank.c:13" in done.stdout, done.stderr
+    assert '$1 = "deadlock"' in done.stdout and "in audit() at bank.c:26" in done.stdout
