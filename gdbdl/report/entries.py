@@ -154,7 +154,8 @@ class Entries:
         if lock.category == "channel" or (lock.category == "lock" and lock.keepers):
             from gdbdl.report import channels
 
-            lines += [INDENT + line for line in channels.circumstances(lock, wait)]
+            call = [f"asleep in {printable(thread.activity)}"] if thread.activity and not thread.handler else []
+            lines += [INDENT + line for line in (*call, *channels.circumstances(lock, wait))]
         library = [site.function or "" for site in _until_own(thread.wait_stack)]
         remarks = [text for name, text in lock.traits.remarks.items() if any(re.search(name, each) for each in library)]
         lines += [INDENT + printable(remark) for remark in (*remarks, wait.remark) if remark]

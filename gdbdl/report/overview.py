@@ -49,7 +49,10 @@ def overview(entries: Entries, threads: Sequence[Thread], room: int) -> list[str
 
 def _kind(report: Report, thread: Thread) -> object:
     """What it does, but not to which lock or descriptor: the workers of a pool each have their own."""
-    wait = thread.waits and (report.locks[thread.waits.lock].traits.name, thread.waits.may_time_out)
+    lock = thread.waits and report.locks[thread.waits.lock]
+    wait = (
+        (lock.traits.name, thread.waits.may_time_out) if thread.waits and lock and lock.category != "channel" else None
+    )
     call = (thread.activity or "").partition("()")[0]
     return thread.pid, wait, call, thread.motion and thread.motion.kind, tuple(hold.lock for hold in thread.holds)
 
