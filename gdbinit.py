@@ -1,4 +1,4 @@
-"""`source gdbinit.py` in GDB adds dl-analyze, dl-locks, dl-why and dl-graph, straight from this checkout."""
+"""`source gdbinit.py` in GDB adds the dl- commands, straight from this checkout."""
 
 import os
 import runpy

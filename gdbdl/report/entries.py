@@ -139,9 +139,6 @@ class Entries:
             return "joins", (self.names.thread(lock.owner) if lock.owner else "a thread") + timed
         if lock.category == "lock":
             return "wants", f"{self._lock(wait.lock, wait.mode)}{self._obstacle(thread, lock)}{timed}"
-        if lock.category == "channel" and lock.name and lock.name in (thread.activity or ""):
-            verb, doing = self.activity_phrase(thread)  # which also has the direction and the descriptor
-            return verb, doing + timed
         if lock.category == "channel":
             return "waits", f"for {self._lock(wait.lock, wait.mode)}{timed}"
         return "waits", f"on {self._lock(wait.lock, wait.mode)}{self.state(lock)}{timed}"
