@@ -7,9 +7,9 @@ from tests.generators.healthy.score import ALARMS, attach, command
 from tests.harness import SAMPLES, assert_matches, diagnose, hanging, marked_lines, run, thread_named
 
 BEHAVIOUR = SAMPLES / "behaviour"
-SIGNALLED = ["flag", "owner", "permit", "ticket", "semaphore"]
+SIGNALLED = ["flag", "owner", "permit", "ticket", "nested", "semaphore"]
 RETRIED_FOR_EVER = ["trylock", "yielding", "timedlock", "trywrlock", "tryspin", "exchange", "spin"]
-RETRIED_FOR_A_WHILE = ["impatient", "stoppable"]
+RETRIED_UNPROVEN = ["impatient", "stoppable", "turns"]
 
 
 def with_lock(file, lock, setting="O2", args=()):
@@ -31,7 +31,7 @@ def assert_marked(hang, report, marker):
             assert lines & {frame["line"] for frame in frames if frame["file"].endswith(hang.source.name)}, name
 
 
-@pytest.mark.parametrize("lock", SIGNALLED + RETRIED_FOR_EVER + RETRIED_FOR_A_WHILE)
+@pytest.mark.parametrize("lock", SIGNALLED + RETRIED_FOR_EVER + RETRIED_UNPROVEN)
 def test_two_locks_in_opposite_orders(lock):
     with with_lock("opposite_orders.c", lock) as hang:
         for route in ("attach", "core"):
@@ -39,7 +39,8 @@ def test_two_locks_in_opposite_orders(lock):
             assert report["verdict"] == ("deadlock" if lock in RETRIED_FOR_EVER else "suspected"), route
             assert findings(hang, report) == [("order-inversion", ["audit", "post"])]
             assert_marked(hang, report, "WAIT")
-            assert_marked(hang, report, "HOLD")
+            if lock != "turns":  # nothing in its code looks like an acquisition
+                assert_marked(hang, report, "HOLD")
 
 
 @pytest.mark.parametrize("lock", ["flag", "semaphore", "trylock", "exchange"])
@@ -67,6 +68,12 @@ def test_other_builds(lock, setting):
 def test_threads_that_pass_a_job_to_and_fro_are_left_out():
     with hanging(BEHAVIOUR / "home_made_lock.cc") as hang:
         assert findings(hang, diagnose(hang)) == [("order-inversion", ["audit", "post"])]
+
+
+def test_locks_made_of_the_standard_librarys_parts():
+    with hanging(BEHAVIOUR / "standard_parts.cc", flags=["-std=c++20"]) as hang:
+        pairs = [("order-inversion", [f"{name}-1", f"{name}-2"]) for name in ("any", "semaphore")]
+        assert sorted(findings(hang, diagnose(hang))) == pairs
 
 
 def test_a_semaphore_in_a_register_that_was_not_saved():

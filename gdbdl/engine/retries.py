@@ -105,4 +105,6 @@ class Retries:
                 return found
         from gdbdl.primitives import spin_word
 
+        if attempt and attempt.ticket:
+            return spin_word.ticket_lock(self._view, attempt.address, attempt.size, attempt.ticket)
         return attempt and spin_word.decoded(attempt.address, attempt.size)

@@ -65,6 +65,7 @@ class Attempt(NamedTuple):
     path: tuple[int, ...] = ()  # that call and its callers, as far out as the loop's frame
     endless: bool = False  # nothing but getting the lock ends the loop
     claim: int = 0  # what it stores in that word once it is clear
+    ticket: int | None = None  # the value that it waits for instead, if the word counts turns
 
 
 class Loop(NamedTuple):

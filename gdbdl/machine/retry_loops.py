@@ -19,6 +19,7 @@ _WARM_UP_BLOCKS = 500
 _LAP_BLOCKS = 250
 _SECTION_BLOCKS = 1500
 _LAPS = 3
+_TICKET_SIZES, _QUEUED = (2, 4, 8), 3  # how far back in a ticket lock's queue a thread is recognised
 _MAX_POLLED = 8
 _MAX_BRANCHES = 12
 _BELOW_SP = 1 << 16
@@ -129,14 +130,42 @@ class _Spinner:
         if emulator.end != "out of blocks" or emulator.frame != start.frame or self._does_more:
             return None
         polled = self._unchanged(accesses)
-        for address, size in polled:
+        shared = [word for word in polled if word[0] not in self._own_stack()]
+        for address, size in shared:
             with suppress(Fault):
                 emulator.restore(start)
                 if self._sandbox.integer(address, size) and (entered := self._claims(address, size, accesses)):
                     self._lap = known
                     endless = self._is_endless(start, entered, address, self._keeps_spinning)
                     return Loop(start.frame, Attempt(address, None, size, endless=endless, claim=self._claim), polled)
+        for address, size in (
+            word for word in shared if word[1] in _TICKET_SIZES and self._is_only_read(word, accesses)
+        ):
+            with suppress(Fault):
+                if ticket := self._ticket(start, address, size):
+                    return Loop(start.frame, Attempt(address, None, size, ticket=ticket), polled)
         return Loop(start.frame, None, polled) if polled else None
+
+    def _own_stack(self) -> range:
+        frames, sp = self._emulator.frames, self._arch.sp
+        return range(frames[0].registers[sp], frames[-1].registers[sp])
+
+    @staticmethod
+    def _is_only_read(word: tuple[int, int], lap: Sequence[Access]) -> bool:
+        return not any(each.address == word[0] and each.stored is not None for each in lap)
+
+    def _ticket(self, start: Position, address: int, size: int) -> int | None:
+        """If the word counts turns: the turn that the thread waits for, after which it would count the next."""
+        emulator, sandbox, modulus = self._emulator, self._sandbox, 1 << 8 * size
+        emulator.restore(start)
+        serving = sandbox.integer(address, size)
+        for ticket in range(serving + 1, serving + 1 + _QUEUED):
+            emulator.restore(start)
+            sandbox.write(address, (ticket % modulus).to_bytes(size, "little"))
+            self._next_failure(_LAP_BLOCKS // 2)
+            if sandbox.integer(address, size) == (ticket + 1) % modulus:
+                return ticket
+        return None
 
     def _unchanged(self, accesses: Sequence[Access]) -> tuple[tuple[int, int], ...]:
         """The words that were read again and again and are as they were, those that it tried to write first."""
@@ -151,6 +180,7 @@ class _Spinner:
             and not min(sp, top) - _BELOW_SP <= address < top
             and self._sandbox.integer(address, size) == (value := program.memory.integer(address, size))
             and not program.module_at(value or 0)
+            and all(each.stored in (None, value) for each in accesses if each[:2] == (address, size))
         ]
         return tuple(sorted(same, key=lambda word: (word[0] not in stores, word[1]))[:_MAX_POLLED])
 
@@ -158,12 +188,13 @@ class _Spinner:
         """Clear the word. If the thread then takes it as a lock, the way that it goes."""
         emulator, sandbox = self._emulator, self._sandbox
         sandbox.write(address, bytes(size))
-        self._edges = set()
+        known, self._edges = self._edges, set()
         with sandbox.tracing() as accesses:
             self._next_failure(_LAP_BLOCKS)
         entered, self._does_more = set(self._edges), False
         stores = [a.stored for a in accesses if a.address == address and a.stored is not None]
-        if not any(stores):
+        self._edges = set(known)
+        if not any(stores) or entered <= known:
             return set()
         self._claim = next(filter(None, stores))
         # Filling a slot that has become empty looks the same, but is not atomic, and is not undone.

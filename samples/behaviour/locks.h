@@ -17,14 +17,15 @@ typedef struct {
     pthread_mutex_t guard;
     pthread_cond_t freed;
     bool taken, closing;
-    int permits, next, serving;
+    int permits, next, serving, depth, waiters;
     pthread_t owner;
-} flag_t, owner_t, permit_t, ticket_t;
+} flag_t, owner_t, permit_t, ticket_t, nested_t;
 
 INLINE void flag_init(flag_t *lock) { lock->permits = 1; }
 #define owner_init flag_init
 #define permit_init flag_init
 #define ticket_init flag_init
+#define nested_init flag_init
 
 INLINE void flag_take(flag_t *lock) {
     pthread_mutex_lock(&lock->guard);
@@ -84,6 +85,20 @@ static void ticket_give(ticket_t *lock) {
     pthread_mutex_unlock(&lock->guard);
 }
 
+/* Its holder may take it again, and it signals only if it counts a waiter. */
+static void nested_take(nested_t *lock) {
+    pthread_mutex_lock(&lock->guard);
+    lock->waiters++;
+    while (lock->depth && lock->owner != pthread_self()) pthread_cond_wait(&lock->freed, &lock->guard);
+    lock->waiters--, lock->depth++, lock->owner = pthread_self();
+    pthread_mutex_unlock(&lock->guard);
+}
+static void nested_give(nested_t *lock) {
+    pthread_mutex_lock(&lock->guard);
+    if (!--lock->depth && lock->waiters) pthread_cond_signal(&lock->freed);
+    pthread_mutex_unlock(&lock->guard);
+}
+
 typedef sem_t semaphore_t;
 #define semaphore_init(lock) sem_init(lock, 0, 1)
 #define semaphore_take sem_wait
@@ -139,6 +154,13 @@ static NOINLINE void spin_take(spin_t *lock) {
 #endif
         }
 }
+
+typedef struct {
+    atomic_uint next, serving;
+} turns_t;
+#define turns_init(lock) memset(lock, 0, sizeof(turns_t))
+#define turns_take(lock) for (unsigned own = (lock)->next++; (lock)->serving != own;) usleep(20000)
+#define turns_give(lock) (lock)->serving++
 
 static void tick(void *arg) {
     for (;;) sleep(1);
