@@ -43,6 +43,8 @@ def review_handovers(holds: Holds) -> None:
         for address, is_sure in {**released, **outlook.releases}.items():
             if address == holds.search.forward.awaited(tid):
                 continue  # it will have taken it by then
+            if tid != left[address].taker and left[address].decoded.lock.id in holds.by_thread.get(tid, ()):
+                continue  # another reader, whose unlock is for its own hold
             suspect = left.pop(address)
             if address in outlook.releases and (is_sure or _is_used_as_signal(holds, suspect)):
                 _hand_over(holds, suspect, tid)
