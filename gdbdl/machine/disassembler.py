@@ -15,6 +15,7 @@ Raw = tuple[int, int, str, str]  # address, size, mnemonic and operands
 
 _MAJOR = 5
 _INSTRUCTION = struct.Struct("8xQH24x32s160sP")  # cs_insn in that version
+_HEAD = struct.Struct(f"I4xQH{_INSTRUCTION.size - 18}x")
 
 
 def _library() -> ctypes.CDLL:
@@ -40,13 +41,31 @@ class Disassembler:
 
     def decode(self, data: bytes, address: int) -> list[Raw]:
         """The instructions up to the first that is invalid or cut short."""
+        rows = _INSTRUCTION.iter_unpack(self._records(data, address))
+        return [(at, size, _text(mnemonic), _text(operands)) for at, size, mnemonic, operands, _ in rows]
+
+    def listing(self, data: bytes, address: int) -> Listing:
+        """The same, for a caller that needs the text of only a few."""
+        return Listing(self._records(data, address))
+
+    def _records(self, data: bytes, address: int) -> bytes:
         found = ctypes.c_void_p()
         count = self._library.cs_disasm(self._handle, data, len(data), address, 0, ctypes.byref(found))
         if not count:
-            return []
-        rows = _INSTRUCTION.iter_unpack(ctypes.string_at(found, count * _INSTRUCTION.size))
+            return b""
+        records = ctypes.string_at(found, count * _INSTRUCTION.size)
         self._library.cs_free(found, ctypes.c_size_t(count))
-        return [(at, size, _text(mnemonic), _text(operands)) for at, size, mnemonic, operands, _ in rows]
+        return records
+
+
+class Listing:
+    def __init__(self, records: bytes) -> None:
+        self._records = records
+        self.rows: list[tuple[int, int, int]] = list(_HEAD.iter_unpack(records))  # Capstone's id, address and size
+
+    def raw(self, index: int) -> Raw:
+        at, size, mnemonic, operands, _ = _INSTRUCTION.unpack_from(self._records, index * _INSTRUCTION.size)
+        return at, size, _text(mnemonic), _text(operands)
 
 
 def _text(field: bytes) -> str:

@@ -13,7 +13,7 @@ An expression is a constant, a register's name, or one of these tuples. Values a
 A register whose name starts with "tmp" is scratch. A lifter is a module with these names:
 
     CAPSTONE                Capstone's numbers for the architecture and the mode
-    PC                      what stands for an instruction's own address in its operands
+    is_relative(mnemonic, operands)    whether the same bytes would mean something else at another address
     skim(data, address) -> Skim
     transfers(data, address) -> Iterator[Transfer], has_return(data), has_indirect(data): the parts of a skim
     references(data, address) -> set[Expression]    the addresses that code seems to compute, or to load from

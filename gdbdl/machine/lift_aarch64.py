@@ -26,7 +26,6 @@ from gdbdl.machine.ir import (
 )
 
 CAPSTONE = (1, 0)  # CS_ARCH_ARM64, CS_MODE_ARM
-PC = "pc"  # which Capstone never leaves there
 
 _OPERAND = re.compile(r"\[.*?\]!?|\{.*?\}[^,]*|[^, ][^,]*")
 _GENERAL = re.compile(r"[xw](\d+|zr)|w?sp")
@@ -103,6 +102,11 @@ def stub_slot(data: bytes, address: int) -> int | None:
     if _BR_X17 not in words[start + 3 : start + 5] or words[start] & 0x9F00001F != 0x90000010:  # adrp x16
         return None
     return next((each[1] for each in references(data[: 4 * start + 8], address) if isinstance(each, tuple)), None)
+
+
+def is_relative(mnemonic: str, operands: str) -> bool:
+    is_literal = mnemonic.startswith("ld") and "[" not in operands
+    return is_literal or mnemonic.startswith("adr") or bool(_CONTROL.fullmatch(mnemonic))
 
 
 def lift(address: int, size: int, mnemonic: str, operands: str) -> tuple[Op, ...]:

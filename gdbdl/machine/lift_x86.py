@@ -26,7 +26,6 @@ from gdbdl.machine.ir import (
 )
 
 CAPSTONE = (3, 8)  # CS_ARCH_X86, CS_MODE_64
-PC = "rip"
 
 
 class _Operand(NamedTuple):
@@ -121,13 +120,17 @@ def stub_slot(data: bytes, address: int) -> int | None:
     return match and address + match.end() + int.from_bytes(match[1], "little", signed=True)
 
 
+def is_relative(mnemonic: str, operands: str) -> bool:
+    return "rip" in operands or operands[:2] == "0x"
+
+
 def lift(address: int, size: int, mnemonic: str, operands: str) -> tuple[Op, ...]:
     if operands[:2] == "0x" and (mnemonic[0] == "j" or mnemonic == "call"):  # a quarter of all, and no two alike
         target = int(operands, 16)
         if mnemonic in ("call", "jmp"):
             return (Call(target) if mnemonic == "call" else Jump(target),)
         return (Branch(_condition(mnemonic[1:]), target),)
-    return _lift(mnemonic, operands.replace(PC, hex(address + size)))
+    return _lift(mnemonic, operands.replace("rip", hex(address + size)))
 
 
 @lru_cache(maxsize=8192)
