@@ -1,0 +1,74 @@
+"""Runs the checks on a walked program."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+from gdbdl.graph.cycles import knots
+from gdbdl.primitives.record import Catalogue
+from gdbdl.scan.contexts import Contexts
+from gdbdl.scan.faults import Fault
+from gdbdl.scan.inversions import Inversions
+from gdbdl.scan.leaks import Leaks
+from gdbdl.scan.names import Basis, Name
+from gdbdl.scan.nestings import Nesting, find_nestings, in_contexts, with_names
+from gdbdl.scan.program import Program
+from gdbdl.scan.relocks import find_relocks
+from gdbdl.scan.summaries import Summaries
+
+
+class Outcome(NamedTuple):
+    faults: Sequence[Fault]
+    crowded: set[int]  # functions that wait for more locks than were kept
+    is_complete: bool  # every cycle was tried
+
+
+def check(program: Program, catalogue: Catalogue) -> Outcome:
+    leaks, summaries, contexts = Leaks(program), Summaries(program), Contexts(program)
+    local = find_nestings(program, summaries, leaks.is_leaked)
+    named = [each for nesting in local for each in with_names(program, nesting)]
+    suspects = [each for each in named if each.is_relock] + _on_cycles([each for each in named if not each.is_relock])
+    nestings = _without_copies([each for nesting in suspects for each in in_contexts(contexts, nesting)])
+
+    leaked = {fault.sides[0][0].hold.trail for fault in leaks.faults if not fault.doubt}
+    again = (each for each in nestings if each.is_relock and each.trails[0] not in leaked)
+    inversions = Inversions()
+    inversions.search([each for each in nestings if not each.is_relock])
+    faults = [*inversions.faults, *find_relocks(program, catalogue, again), *leaks.faults]
+    return Outcome(faults, summaries.crowded, inversions.is_complete)
+
+
+def _on_cycles(nestings: Sequence[Nesting]) -> list[Nesting]:
+    """By the coarsest of their names, so that nothing that callers could add makes a cycle of the others."""
+    groups: dict[Hashable, Hashable] = {}
+
+    def group(name: Name) -> Hashable:
+        found: Hashable = name.parts[0]
+        while groups.get(found, found) != found:
+            found = groups[found]
+        return found
+
+    usable = [each for each in nestings if each.hold.name.basis and each.want.name.basis]
+    names = list(dict.fromkeys(taken.name for each in usable for taken in (each.hold, each.want)))
+    unsure = {name.offset for name in names if name.basis == Basis.OFFSET}
+    first: dict[Hashable, Name] = {}
+    for name in names:
+        for alias in (name.key, *([(name.offset,)] if name.offset in unsure else [])):
+            groups[group(name)] = group(first.setdefault(alias, name))
+    successors: dict[Hashable, list[Hashable]] = defaultdict(list)
+    for each in usable:
+        successors[group(each.hold.name)].append(group(each.want.name))
+    knot_of = {node: number for number, knot in enumerate(knots(successors)) for node in knot}
+    return [each for each in usable if knot_of.get(group(each.hold.name), -1) == knot_of.get(group(each.want.name))]
+
+
+def _without_copies(nestings: Sequence[Nesting]) -> list[Nesting]:
+    """A function that was inlined everywhere is judged in those places, with its callers' locks and arguments."""
+
+    def locks(nesting: Nesting) -> Hashable:
+        return nesting.hold.name.parts[:1], nesting.want.name.parts[:1]
+
+    used = {locks(each) for each in nestings if not each.context.is_unused}
+    return [each for each in nestings if not each.context.is_unused or locks(each) not in used]
