@@ -11,13 +11,13 @@ from contextlib import suppress
 from typing import NoReturn
 
 from gdbdl import __version__, progress
-from gdbdl.cli import resources, run
+from gdbdl.cli import resources, run, scan
 from gdbdl.cli.options import add_gdb_arguments, gdb_options
 from gdbdl.errors import GdbdlError, explain_bug
-from gdbdl.report import output
+from gdbdl.report import output, scan_output
 from gdbdl.symbols import gdb_process
 
-_COMMANDS = ("corefile", "attach", "capture", "run", "gdbinit")
+_COMMANDS = ("corefile", "attach", "capture", "run", "scan", "gdbinit")
 _EPILOG = """\
 `gdbdl CORE [PROGRAM]` is short for `gdbdl corefile CORE [PROGRAM]`.
 
@@ -72,6 +72,7 @@ def _parser() -> argparse.ArgumentParser:
             "--interrupt", action="store_true", help="stop a thread that may hold a lock even if its system call fails"
         )
     run.add_arguments(command("run", "run a command under the monitor, and catch a deadlock as it forms"))
+    scan.add_arguments(command("scan", scan_output.SUMMARY, reports=False))
     command("gdbinit", "print the path of the file to `source` in GDB", reports=False)
     return parser
 
@@ -83,6 +84,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     # argparse gives up on an optional positional once a flag has come between it and the first.
     if options.command == "corefile" and not options.program and len(extra) == 1 and not extra[0].startswith("-"):
         options.program = extra.pop()
+    if options.command == "scan" and not any(word.startswith("-") for word in extra):
+        paths, extra = [*filter(None, [options.program]), *options.libraries, *extra], []
+        options.program, options.libraries = next(iter(paths), None), paths[1:]
     if extra:
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     return options
@@ -127,6 +131,8 @@ def execute(argv: Sequence[str]) -> int:
         if options.command == "run":
             return run.run(options)
         resources.raise_file_limit()
+        if options.command == "scan":
+            return scan.scan(options)
         return _capture(options) if options.command == "capture" else _diagnose(options)
     except KeyboardInterrupt:
         print("gdbdl: interrupted", file=sys.stderr)
