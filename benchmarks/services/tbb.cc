@@ -29,7 +29,7 @@ static void run_pipeline() {
     int next = 0;
     auto produce = [&](tbb::flow_control &flow) { return next == 64 ? flow.stop(), 0 : next++; };
     tbb::parallel_pipeline(16, tbb::make_filter<void, int>(tbb::filter_mode::serial_in_order, produce) &
-                                   tbb::make_filter<int, int>(tbb::filter_mode::parallel, transform) &
+                                   tbb::make_filter<int, int>(tbb::filter_mode::parallel, &transform) &
                                    tbb::make_filter<int, void>(tbb::filter_mode::serial_in_order, [](int) {}));
 }
 
