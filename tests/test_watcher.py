@@ -147,14 +147,15 @@ def test_one_slow_analysis_delays_no_deadlock_by_a_second(slow):
 
 
 @pytest.mark.parametrize("busy", [False, True])
-@pytest.mark.parametrize("lasting", [0.5, 3, 20])
+@pytest.mark.parametrize("lasting", [0.5, 3, 20, None], ids=lambda value: str(value or "a queue of old ones"))
 def test_endless_false_leads_stay_within_the_budget_and_never_blind_it(busy, lasting):
     pacer, spent, since, cost, hour = Pacer(0), 0, 0, 0.3, 3600
     for now in (tick * INTERVAL for tick in range(hour * 10)):
-        since = now if now - since > lasting else since  # that wait is over, and another begins
+        if lasting and now - since > lasting:
+            since = now  # that wait is over, and another begins
         for ground in (Ground.STANDSTILL, Ground.ROUTINE):
             if pacer.allows(ground, now - since, now, busy=busy, threads=10):
                 pacer.charge(ground, cost, now)
-                spent, since = spent + cost, now
+                spent, since = spent + cost, now if lasting else since
     assert 0 < spent / hour <= 0.023
-    assert pacer.allows(Ground.STANDSTILL, 15, hour + 20, busy=busy, threads=10)
+    assert pacer.allows(Ground.STANDSTILL, 15, hour + 21, busy=busy, threads=10)

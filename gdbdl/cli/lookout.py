@@ -70,6 +70,7 @@ class Lookout:
                 diagnosis = self._analyse(culprits)  # so that the report is not about a bystander
         if doomed(diagnosis.report, members):
             return diagnosis
+        self._watcher.acquit(process.pid for process in diagnosis.report.others)
         self._mention(diagnosis.report)
         return None
 

@@ -21,8 +21,7 @@ _PASS_IT_ON = {
 
 def ignored_at_start() -> set[int]:
     parent = os.getppid()
-    status = status_of(parent)
-    ignored = signal_set(status.get(b"SigIgn", b"")) & IGNORED_BY_PYTHON
+    ignored = signal_set(*status_of(parent, b"SigIgn")) & IGNORED_BY_PYTHON
     if not ignored:
         return ignored
     try:

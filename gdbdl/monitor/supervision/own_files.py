@@ -19,9 +19,10 @@ def read_proc(name: str) -> bytes:
     return b""
 
 
-def status_of(pid: int) -> dict[bytes, bytes]:
-    rows = (line.partition(b":") for line in read_proc(f"{pid}/status").split(b"\n"))
-    return {key: value.strip() for key, _, value in rows}
+def status_of(pid: int, *keys: bytes) -> list[bytes]:
+    """These lines of a process's status. They are empty if it has gone."""
+    status = read_proc(f"{pid}/status")
+    return [status.partition(b"\n%s:\t" % key)[2].partition(b"\n")[0] for key in keys]
 
 
 def signal_set(mask: bytes) -> set[int]:

@@ -17,24 +17,26 @@ class Ground(Enum):
 
 
 INTERVAL = 0.1  # seconds between looks
+PATIENCE = 0.4  # seconds that a standstill has to last, at the least
 TURN = 0.02  # seconds that a thread which is ready to run may wait for each other such thread on its processor
 
+_PROCESSORS = os.cpu_count() or 1
 _MAX_INTERVAL = 2.0
 _LOOKS_SHARE = 0.012  # of the time
-_SHARE = 0.018  # of the time, for analyses on the last two grounds while the command is busy
+_SHARE = 0.015  # of the time, for analyses on the last two grounds while the command is busy
 _REPAYMENT = 0.01  # CPU seconds of each ground's debt that are forgiven each second
 _DOUBLING = 0.4  # CPU seconds of debt that double the patience
 _MAX_CHARGE, _MAX_DEBT = 0.5, 3.0
-_STANDSTILL, _MAX_PATIENCE = 0.4, 15.0  # seconds
+_MAX_PATIENCE = 15.0  # seconds
 _FIRST_ROUTINE, _MAX_ROUTINE = 5.0, 120.0
-_FIRST_COST, _COST_OF_A_THREAD = 0.15, 0.0005  # CPU seconds: a guess at an analysis
+_FIRST_COST, _COST_OF_A_THREAD = 0.12, 0.0005  # CPU seconds: a guess at an analysis
 
 
 def crowding() -> float:
     """How many threads of the whole machine are ready to run now, for each processor."""
     try:
         with open("/proc/loadavg", "rb", buffering=0) as file:
-            return int(file.read(128).split()[3].partition(b"/")[0]) / (os.cpu_count() or 1)
+            return int(file.read(128).split()[3].partition(b"/")[0]) / _PROCESSORS
     except (OSError, IndexError, ValueError):
         return 1
 
@@ -75,7 +77,9 @@ class Pacer:
         is_paid_for = now - self._last_end >= cost / _SHARE
         if ground is Ground.ROUTINE:
             return is_paid_for and now - self._last_routine >= self._routine
-        return (is_paid_for or not busy) and age >= min(_STANDSTILL * backoff, _MAX_PATIENCE)
+        # A large tree has a queue of old standstills, so the analyses are kept apart too.
+        has_paused = not busy and now - self._last_end >= PATIENCE * (backoff - 1)
+        return (is_paid_for or has_paused) and age >= min(PATIENCE * backoff, _MAX_PATIENCE)
 
     def charge(self, ground: Ground, cost: float, now: float) -> None:
         """After an analysis that took `cost` CPU seconds."""

@@ -128,6 +128,5 @@ class Witness:
 
 
 def _pending(child: int) -> set[int]:
-    status = status_of(child)
-    is_alive = status.get(b"PPid") == b"%d" % os.getpid() and not status[b"State"].startswith(b"Z")
-    return signal_set(status[b"ShdPnd"]) if is_alive else set()
+    parent, state, pending = status_of(child, b"PPid", b"State", b"ShdPnd")
+    return signal_set(pending) if parent == b"%d" % os.getpid() and not state.startswith(b"Z") else set()

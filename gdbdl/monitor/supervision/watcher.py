@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
@@ -18,7 +18,7 @@ from gdbdl.arch import Arch
 from gdbdl.elf import arch_of
 from gdbdl.errors import GdbdlError
 from gdbdl.monitor.supervision.lock_waits import LockWaits
-from gdbdl.monitor.supervision.pacing import Ground, Pacer
+from gdbdl.monitor.supervision.pacing import PATIENCE, Ground, Pacer
 from gdbdl.monitor.supervision.standstill import Stays
 from gdbdl.target import procfs
 
@@ -139,6 +139,13 @@ def _arch(tids: Collection[int]) -> Arch | None:
     return None
 
 
+def _in_order(ages: Mapping[_Process, float], newest_first: bool) -> list[_Process]:
+    """A hang that has just formed is not to queue behind a crowd of idle processes."""
+    if newest_first:
+        return sorted(ages, key=lambda process: (ages[process] < PATIENCE, ages[process]))
+    return sorted(ages, key=lambda process: -ages[process])
+
+
 class Watcher:
     def __init__(self, on_refusal: Callable[[int], None]) -> None:
         """`on_refusal` is told of each process that may not be read."""
@@ -192,7 +199,7 @@ class Watcher:
                 continue
             ages = {p: now - since for p in staying if (since := p.suspected_since(ground)) is not None}
             if ages and self._pacer.allows(ground, max(ages.values()), now, busy=busy, threads=threads):
-                due = sorted(ages, key=ages.__getitem__, reverse=True)
+                due = _in_order(ages, newest_first=ground is Ground.STANDSTILL)
                 # A cycle may pass through other processes, by a shared lock that does not name its holder.
                 others = [p for p in staying if p not in ages and any(w.reason for w in p.locks.by_tid.values())]
                 suspects = [*due, *others][:_MAX_SUSPECTS]
@@ -200,6 +207,11 @@ class Watcher:
                     process.clear(now)
                 return Suspicion(ground, [process.pid for process in suspects])
         return None
+
+    def acquit(self, pids: Iterable[int]) -> None:
+        """The analysis has followed waits into these processes, so their standstills need none of their own."""
+        for pid in self._processes.keys() & pids:
+            self._processes[pid].stays.unjudged.clear()
 
     @contextmanager
     def analysing(self, suspicion: Suspicion) -> Iterator[None]:
