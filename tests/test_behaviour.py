@@ -9,7 +9,7 @@ from tests.harness import SAMPLES, assert_matches, diagnose, hanging, marked_lin
 BEHAVIOUR = SAMPLES / "behaviour"
 SIGNALLED = ["flag", "owner", "permit", "ticket", "nested", "semaphore"]
 RETRIED_FOR_EVER = ["trylock", "yielding", "timedlock", "trywrlock", "tryspin", "exchange", "spin"]
-RETRIED_UNPROVEN = ["impatient", "stoppable", "turns"]
+RETRIED_UNPROVEN = ["impatient", "stoppable", "counted", "seldom", "turns"]
 
 
 def with_lock(file, lock, setting="O2", args=()):

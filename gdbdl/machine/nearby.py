@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from gdbdl.machine import ir
 from gdbdl.machine.code import Code
@@ -56,3 +56,20 @@ def dispatches(code: Code, frames: Sequence[Frame]) -> list[int]:
         if call and (not callee or is_gone):
             found.append(frame.pc)
     return found[::-1]
+
+
+def merges_tests(code: Code, blocks: Iterable[int]) -> bool:
+    """Whether these blocks may decide with one branch what two tests say, as compilers do for `failed && n < 100`."""
+    values = 0
+    for start in blocks:
+        ops = [op for instruction in code.block(start) for op in instruction.ops]
+        compares = [op for op in ops if isinstance(op, ir.Compare)]
+        found = sum(_uses_flags(op.value) for op in ops if isinstance(op, (ir.Set, ir.Store)))
+        # One test of a result may well be kept as a value, as by a function that returns whether it got the lock.
+        is_of_result = any(isinstance(op, ir.CompareAndSwap) for op in ops) or all(op.b == 0 for op in compares)
+        values += found if is_of_result else 2 * found
+    return values > 1
+
+
+def _uses_flags(value: ir.Expression) -> bool:
+    return isinstance(value, tuple) and (value[0] == "flag" or any(map(_uses_flags, value[1:])))

@@ -12,6 +12,7 @@ from contextlib import suppress
 from gdbdl.machine.emulator import Emulator, Event, Position
 from gdbdl.machine.foresight import Attempt, Loop
 from gdbdl.machine.libc_models import CLOCKS, FAR_FUTURE
+from gdbdl.machine.nearby import merges_tests
 from gdbdl.machine.sandbox import Access, Fault
 from gdbdl.primitives.record import Effect
 
@@ -21,7 +22,7 @@ _SECTION_BLOCKS = 1500
 _LAPS = 3
 _TICKET_SIZES, _QUEUED = (2, 4, 8), 3  # how far back in a ticket lock's queue a thread is recognised
 _MAX_POLLED = 8
-_MAX_BRANCHES = 12
+_MAX_BRANCHES = 24
 _BELOW_SP = 1 << 16
 
 _Place = tuple[int, tuple[int, ...]]  # a block, and the calls that lead to it
@@ -138,9 +139,8 @@ class _Spinner:
                     self._lap = known
                     endless = self._is_endless(start, entered, address, self._keeps_spinning)
                     return Loop(start.frame, Attempt(address, None, size, endless=endless, claim=self._claim), polled)
-        for address, size in (
-            word for word in shared if word[1] in _TICKET_SIZES and self._is_only_read(word, accesses)
-        ):
+        written = {each.address for each in accesses if each.stored is not None}
+        for address, size in (word for word in shared if word[1] in _TICKET_SIZES and word[0] not in written):
             with suppress(Fault):
                 if ticket := self._ticket(start, address, size):
                     return Loop(start.frame, Attempt(address, None, size, ticket=ticket), polled)
@@ -149,10 +149,6 @@ class _Spinner:
     def _own_stack(self) -> range:
         frames, sp = self._emulator.frames, self._arch.sp
         return range(frames[0].registers[sp], frames[-1].registers[sp])
-
-    @staticmethod
-    def _is_only_read(word: tuple[int, int], lap: Sequence[Access]) -> bool:
-        return not any(each.address == word[0] and each.stored is not None for each in lap)
 
     def _ticket(self, start: Position, address: int, size: int) -> int | None:
         """If the word counts turns: the turn that the thread waits for, after which it would count the next."""
@@ -231,20 +227,19 @@ class _Spinner:
             emulator.end = None
             return goes_on(lock)
 
-        emulator.libc.seconds, self._branches = FAR_FUTURE, {}
+        emulator.libc.seconds, self._branches, self._places = FAR_FUTURE, {}, Counter()
         with sandbox.tracing() as accesses:
             is_steady = survives(start)
-        branches, self._branches = self._branches, None
         flags = [word for word in self._unchanged(accesses) if word[0] != lock and sandbox.integer(*word) <= 1]
-        others = [position for edge, position in branches.items() if edge not in on_success]
+        branches, tried, blocks = self._branches, set(on_success), {edge[0] for edge in self._branches}
         try:
-            return (
-                is_steady
-                and len(branches) <= _MAX_BRANCHES
-                and len(branches) - len(others) <= 2
-                and all(survives(position) for position in others)
-                and all(survives(start, flag) for flag in flags)
-            )
+            # An arm may hide further branches, as when the time is checked on every hundredth lap.
+            while is_steady and (edge := next((edge for edge in branches if edge not in tried), None)):
+                tried.add(edge)
+                is_steady = survives(branches[edge]) and len(branches) <= _MAX_BRANCHES
+            self._branches = None
+            blocks.update(block for block, _ in self._places)
+            return is_steady and not merges_tests(emulator.code, blocks) and all(survives(start, f) for f in flags)
         except Fault:
             return False
 

@@ -106,26 +106,32 @@ typedef sem_t semaphore_t;
 
 /* Loops that retry. */
 
-typedef pthread_mutex_t trylock_t, yielding_t, timedlock_t, impatient_t, stoppable_t;
+typedef pthread_mutex_t trylock_t, yielding_t, timedlock_t, impatient_t, stoppable_t, counted_t, seldom_t;
 #define trylock_init(lock) pthread_mutex_init(lock, NULL)
 #define yielding_init trylock_init
 #define timedlock_init trylock_init
 #define impatient_init trylock_init
 #define stoppable_init trylock_init
+#define counted_init trylock_init
+#define seldom_init trylock_init
 #define trylock_give pthread_mutex_unlock
 #define yielding_give trylock_give
 #define timedlock_give trylock_give
 #define impatient_give trylock_give
 #define stoppable_give trylock_give
+#define counted_give trylock_give
+#define seldom_give trylock_give
 
 #define trylock_take(lock) while (pthread_mutex_trylock(lock)) usleep(20000)
 #define yielding_take(lock) while (pthread_mutex_trylock(lock) == EBUSY) sched_yield()
 #define timedlock_take(lock) for (struct timespec end; end = in_an_hour(), pthread_mutex_timedlock(lock, &end);)
 
-/* These two can end without the lock. */
+/* These can end without the lock. `counted` has one branch for both ways out, and `seldom` hardly ever looks. */
 static volatile bool stopping;
 #define impatient_take(lock) for (time_t end = time(NULL) + 3600; pthread_mutex_trylock(lock); usleep(20000)) if (time(NULL) > end) return
 #define stoppable_take(lock) while (pthread_mutex_trylock(lock) && !stopping) usleep(20000)
+#define counted_take(lock) for (int n = 0; (pthread_mutex_trylock(lock) != 0) & (++n < 1000000);) usleep(20000)
+#define seldom_take(lock) for (int n = 0; pthread_mutex_trylock(lock) && !(++n % 99999 == 0 && stopping);) usleep(20000)
 
 typedef pthread_rwlock_t trywrlock_t;
 #define trywrlock_init(lock) pthread_rwlock_init(lock, NULL)

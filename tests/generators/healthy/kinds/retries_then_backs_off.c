@@ -1,7 +1,7 @@
 // Two locks in opposite orders. One thread only tries its second, and in the end lets go of its first.
 // NEAR: order-inversion
 // VARY LOCK: mutex | mutex | rwlock | semaphore | flag | futex | spin
-// VARY GIVES_UP: ++tries > milliseconds / 10 | now() > end | time_is_up | access("stop", F_OK) == 0
+// VARY GIVES_UP: ++tries > milliseconds / 10 | now() > end | time_is_up | (++tries % 16 == 0 && time_is_up) | access("stop", F_OK) == 0
 // WEIGHT: 2
 static lock_t first, second;
 static void forwards(void) {
