@@ -56,7 +56,7 @@ def handler_among(host: Host, pids: Iterable[int]) -> str | None:
 def _is_self_pipe(host: Host, stream: Stream, reader: Opener, writer: Opener) -> bool:
     """As against a write end that was meant for another process, and was left open in this one."""
     mask, process = caught(host, reader.pid), host.processes.get(reader.pid)
-    if not mask or reader.fd == 0:
+    if not mask or reader.fd == 0 or stream.peer:  # a connection to its own address is a request
         return False
     if not process or int(dict(host.info(writer)).get("flags", "0"), 8) & os.O_NONBLOCK:
         return True
