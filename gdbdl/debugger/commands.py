@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import gdb
 
 from gdbdl import progress
-from gdbdl.debugger import backtrace, functions, session
+from gdbdl.debugger import backtrace, functions, scan, session
 from gdbdl.debugger.command import Command, Console, Parser
 from gdbdl.errors import GdbdlError
 from gdbdl.report import output
@@ -130,6 +130,7 @@ def register() -> None:
     Command(why, _why, _threads_or_locks)
     Command(goto, _goto, _threads_or_locks)
     Command(graph, _graph)
+    scan.register()
     session.register()
     backtrace.register()
     functions.register()

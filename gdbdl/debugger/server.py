@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import gdb
@@ -20,6 +21,7 @@ from gdbdl.model import Report, Site, Stack
 from gdbdl.symbols.channel import VARIABLE, Channel
 
 if TYPE_CHECKING:
+    from gdbdl.debugger.layouts import Layouts
     from gdbdl.engine.options import Options
     from gdbdl.symbols.gdb_process import GdbOptions
 
@@ -58,6 +60,7 @@ class Requests:
                 add_debug_file(objfile, debug)
 
     def unload(self) -> None:
+        vars(self).pop("_layouts", None)  # its types go with the files
         self._run("core-file")
         self._run("symbol-file")
 
@@ -69,6 +72,15 @@ class Requests:
 
     def name(self, wanted: Mapping[int, Sequence[int]], word: int) -> dict[int, str]:
         return GdbSymbols(Memory(self._fetch, word)).name(wanted)
+
+    def layouts(self, question: str, subject: int) -> object:
+        return self._layouts.answer(question, subject)
+
+    @cached_property
+    def _layouts(self) -> Layouts:
+        from gdbdl.debugger.layouts import Layouts
+
+        return Layouts()
 
     def _fetch(self, address: int, size: int) -> bytes | None:
         self._channel.send("read", address, size)
