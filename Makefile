@@ -32,6 +32,7 @@ bench: $(READY)
 
 soak: $(READY)
 	$(BIN)/python -m benchmarks.soak
+	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.processes soak
 	$(BIN)/python -m benchmarks.library_soak
 
