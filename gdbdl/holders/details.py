@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from gdbdl.holders.holds import Holds
+from gdbdl.holders.inspector import NEAR
 from gdbdl.holders.leaks import add_leaks
 from gdbdl.holders.owners import place_owners
 from gdbdl.holders.query import VERDICT_STEPS, for_details
@@ -13,6 +14,7 @@ from gdbdl.unwind.stacks import Stacks
 
 _LINE_STEPS, _OTHER_STEPS = 60_000, 12_000  # for the awaited locks, and for those that nobody waits for
 _DETAILED_THREADS = 64  # of the waiters in different code, this many have their other locks looked for
+_DEEP_STACK = 256  # frames. Unless it is asked about, only the top of a deep recursion is searched.
 _NO_LINES = "Time ran out for finding where some locks were taken."
 
 
@@ -35,7 +37,11 @@ def _add_other_holds(holds: Holds, search: Search, wanted: list[int], everything
     for tid in holders if everything else (*holders, *wanted):
         holds.stacks.whole_trace(tid)
     loners = _loners((tid for tid, found in holds.waits.items() if found.lock.id in lasting), holds.stacks)
-    holds.add_others(dict.fromkeys([*holders, *loners, *wanted]), search)
+    asked = set(wanted)
+    tids = dict.fromkeys([*holders, *loners, *wanted])
+    deep = [tid for tid in tids if tid not in asked and len(holds.stacks.trace(tid).frames) > _DEEP_STACK]
+    holds.add_others([tid for tid in tids if tid not in deep], search)
+    holds.add_others(deep, search, window=NEAR)
 
 
 def _loners(tids: Iterable[int], stacks: Stacks) -> list[int]:

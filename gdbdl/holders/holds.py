@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from gdbdl import patterns
 from gdbdl.holders.claims import Claim, reconcile, settled, without_count
-from gdbdl.holders.inspector import Inspector
+from gdbdl.holders.inspector import WHOLE_STACK, Inspector
 from gdbdl.holders.query import Budget, Query
 from gdbdl.holders.search import Search
 from gdbdl.holders.uncounted import with_count
@@ -172,11 +172,11 @@ class Holds:
                 )
         self.locks[lock.id] = lock
 
-    def add_others(self, tids: Iterable[int], search: Search) -> None:
+    def add_others(self, tids: Iterable[int], search: Search, window: int = WHOLE_STACK) -> None:
         """The locks that these threads hold and nobody waits for, each checked against its own state."""
         for tid in tids:
             source: Evidence = "ledger" if self.recorded else "code"
-            opens = self.recorded.held_by(tid) if self.recorded else self._open(tid, search)
+            opens = self.recorded.held_by(tid) if self.recorded else self._open(tid, search, window)
             for found in opens:
                 if not found.address or LockId(found.address) in self.awaited:
                     continue
@@ -188,11 +188,11 @@ class Holds:
                     self.add(lock, claim, "proven" if found.grade == "certain" else "probable")
 
     @staticmethod
-    def _open(tid: int, search: Search) -> Sequence[Open]:
+    def _open(tid: int, search: Search, window: int) -> Sequence[Open]:
         """A sketch will do if all that it finds stands. An owner field checks it afterwards, except for a read."""
-        sketched = search.sketch(tid)
+        sketched = search.sketch(tid, window)
         will_do = all(o.address and (o.unanimous if o.mode == "read" else sketched.stands(o)) for o in sketched.open)
-        return sketched.open if will_do else search.look_back(tid).open
+        return sketched.open if will_do else search.look_back(tid, window=window).open
 
     def wait_stack(self, tid: int, memo: dict[int, Stack], search: Search) -> Stack:
         """A waiter's stack, with the frames that tail calls left out between the user's code and the library."""
