@@ -82,7 +82,7 @@ def test_the_selection_and_settings_are_kept_and_there_is_help(bank, command):
 
 
 def test_completion(bank):
-    assert bank("complete dl-").split() == ["dl-analyze", "dl-goto", "dl-graph", "dl-locks", "dl-why"]
+    assert bank("complete dl-").split() == ["dl-analyze", "dl-goto", "dl-graph", "dl-locks", "dl-scan", "dl-why"]
     assert bank("complete dl-analyze --j").strip() == "dl-analyze --json"
     assert "dl-why 3" in bank("complete dl-why ").splitlines()
     assert bank("complete dl-goto au").strip() == "dl-goto audit"
