@@ -7,15 +7,16 @@
 
 #define OUT_OF_LINE __attribute__((noipa))
 
-// Polls, with a nap between two tries.
-struct latch { const char *taken_for; std::atomic<bool> taken; };
+// Polls, with a nap between two tries if it has been given one.
+struct latch { const char *taken_for; std::atomic<bool> taken; int nap; };
 extern "C" OUT_OF_LINE bool latch_trylock(const char *purpose, latch *self) {
     if (self->taken.exchange(true)) return false;
     self->taken_for = purpose;
     return true;
 }
 extern "C" OUT_OF_LINE void latch_lock(const char *purpose, latch *self) {
-    while (!latch_trylock(purpose, self)) usleep(50000);
+    while (!latch_trylock(purpose, self))
+        if (self->nap) usleep(self->nap);
 }
 extern "C" OUT_OF_LINE void latch_unlock(const char *, latch *self) { self->taken = false; }
 
@@ -106,6 +107,7 @@ static void retry() {
 
 int main(int argc, char **argv) {
     stage(argc, argv);
+    journal.nap = 200;
     sem_init(&queue.turn, 0, 1);
     START(post), START(audit), START(retry);
     START(lookup), START(slow_reader), START(compact), START(late_reader);

@@ -75,8 +75,10 @@ def _decode(traits: Traits, effects: Mapping[str, Effect], view: ProcessView, ca
             return None
         doubt = f"it is part of a {traits.name} whose address was not found"
         return Decoded(inner.lock._replace(category="lock", doubt=doubt), inner.wait, by_thread=True)
-    lock = new_lock(address, traits, holds=1, state_mask=0)
-    wakes = call.name in _NAPS or not call.name or bool(call.futex and call.futex.timed)
-    wait = Wait(lock.id, effect.mode, wakes, retries=wakes and effect.failure is None, spins=not call.name)
-    wait = wait._replace(next_writer=effect.mode == "write")
+    loops = call.name in _NAPS or call.name == RUNNING or bool(call.futex and call.futex.timed)
+    # One that is polled may be changing hands all the time, with no way to see it, so a missing holder is no leak.
+    lock = new_lock(address, traits, holds=1, state_mask=0, crowded=loops)
+    wait = Wait(lock.id, effect.mode, next_writer=effect.mode == "write")
+    if loops:
+        wait = wait._replace(timed=True, retries=effect.failure is None, spins=True, loop=frame)
     return Decoded(lock, wait, traits.name, frames=frame + 1, by_thread=True, uncounted=traits.has_readers)
