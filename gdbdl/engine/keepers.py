@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import islice
 
 from gdbdl import patterns
 from gdbdl.engine import idling, narrowing, sharing
@@ -20,7 +21,7 @@ OWN_LOCK = Pattern(
     "Release the lock before running the command, or have the command lock the descriptor that it inherits.",
 )
 _GONE = "its holder exited or was killed, or never gives it back"
-_MAX_DEPTH = 64
+_MAX_DEPTH, _WRAPPERS = 64, 4
 
 
 def with_keepers_placed(report: Report, examinations: Sequence[Examination]) -> Report:
@@ -66,15 +67,24 @@ def _pattern(mlag: Mlag, lock: Lock, examinations: Sequence[Examination]) -> Pat
     report = mlag.report
     keeping = [t for keeper in lock.keepers for pid in keeper.pids for t in mlag.processes.get(pid, ())]
     awaited = [report.locks[thread.waits.lock] for thread in keeping if thread.waits]
-    if lock.pattern == MISSING_EOF and any(
-        k.category == "lock" or k.pattern not in (None, MISSING_EOF) for k in awaited
-    ):
-        return None  # its writer has more to say
+    if lock.pattern == MISSING_EOF and _has_more_to_say(mlag, keeping):
+        return None
     if lock.category == "lock" and not lock.address and any(other.category == "channel" for other in awaited):
         above = _ancestors(mlag.waiters[lock.id][0].pid, examinations)
         if any(thread.pid in above for thread in keeping):
             return OWN_LOCK
     return lock.pattern
+
+
+def _has_more_to_say(mlag: Mlag, writers: Sequence[Thread]) -> bool:
+    """Whether they, or a shell's child in their place, are held up by more than a wait for input or for an exit."""
+    tids = [thread.tid for thread in writers]
+    for _ in range(_WRAPPERS):
+        awaited = (mlag.report.locks[wait.lock] for tid in tids if (wait := mlag.report.threads[tid].waits))
+        if any(lock.category == "lock" or lock.pattern not in (None, MISSING_EOF) for lock in awaited):
+            return True
+        tids = list(islice((blocker.tid for tid in tids for blocker in mlag.blockers_of(tid)), _MAX_DEPTH))
+    return False
 
 
 def _ancestors(pid: int, examinations: Sequence[Examination]) -> set[int]:

@@ -160,7 +160,7 @@ class _Trail:
         try:
             examination = self.found[pid] = self._look_at(program)
         except (GdbdlError, OSError):
-            if pid == self._first.pid or self._first.host.lives(pid):
+            if pid == self._first.pid or not self._first.via or self._first.host.lives(pid):
                 raise
             return  # it exited meanwhile
         if _can_move(examination.report):

@@ -24,6 +24,11 @@ UNINTERRUPTIBLE = Pattern(
     "blocked",
 )
 _SAMPLED, _LISTED = 64, 4  # threads of a process
+_PATH_MAX = 4096
+_PATH_ARGUMENT = {
+    **dict.fromkeys(("open", "stat", "lstat", "statfs", "access", "execve"), 0),
+    **dict.fromkeys(("openat", "newfstatat", "statx", "faccessat"), 1),
+}
 _UNKNOWN_TO_CORE = (
     "A core does not show who has the other end of a pipe or a socket, or what a child is doing. "
     "`gdbdl attach` and `gdbdl capture` follow such waits."
@@ -86,8 +91,19 @@ def _uninterruptible(examination: Examination) -> Iterator[Finding]:
     found = snapshot.ask(KERNEL_SLEEPS, tuple(chosen)) if chosen else None
     for tid, function in [sleep for sleep in found or () if sleep.tid in threads][:_LISTED]:
         where = f" in {threads[tid].activity}" if threads[tid].activity else ""
+        where += f" on {path}" if (path := path_given(snapshot, tid)) else ""
         where += f", in the kernel's {function}()" if function else ""
         yield Finding(UNINTERRUPTIBLE, "proven", (tid,), cause=f"{{threads}} sleeps uninterruptibly{where}.")
+
+
+def path_given(snapshot: Snapshot, tid: int) -> str:
+    """The path that a thread's system call is about, if it takes one."""
+    call = snapshot.tasks[tid].syscall
+    if not call or call.name not in _PATH_ARGUMENT:
+        return ""
+    return os.fsdecode(
+        snapshot.memory.read_some(call.arguments[_PATH_ARGUMENT[call.name]], _PATH_MAX).partition(b"\0")[0]
+    )
 
 
 def _as_plain_core(report: Report, core: Snapshot) -> Report:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from gdbdl import patterns
 from gdbdl.model import Act, Detail, Keeper, Lock, LockId, Wait
 from gdbdl.primitives.kernel import FILE, integer
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, waiting
@@ -41,6 +42,7 @@ def decode(view: ProcessView, call: BlockedCall) -> Decoded | None:
         state="; ".join(map(_in_words, conflict.blockers[:4])),
         doubt=f"it is held by process {details['process']}",
         details=details,
+        pattern=patterns.UPGRADE if conflict.upgrades else None,
     )
     return Decoded(lock, Wait(lock.id, outside=conflict.outside))
 

@@ -114,11 +114,16 @@ def waiting_on(stream: Stream, deed: Deed) -> Decoded:
         doubt=None if stream.outside else stream.doubt,
         shared=True,
         details=details,
-        pattern=FULL_PIPE if writing else MISSING_EOF if is_pipe else None,
+        pattern=FULL_PIPE if writing else MISSING_EOF if is_pipe or _has_both_ends(stream) else None,
     )
     return Decoded(
         lock, Wait(key, "write" if writing else "read", stream.timed, outside=stream.outside or stream.doubt)
     )
+
+
+def _has_both_ends(stream: Stream) -> bool:
+    """Whether a pair of sockets is used as a pipe, and its reader has kept the other one."""
+    return not stream.peer and not {end.pid for end in stream.readers}.isdisjoint(end.pid for end in stream.writers)
 
 
 def _in_words(stream: Stream, writing: bool) -> str:

@@ -48,6 +48,7 @@ class Conflict(NamedTuple):
     last: int
     blockers: tuple[Held, ...]  # all of them must go
     outside: str | None = None  # who else may hold it
+    upgrades: bool = False  # the waiter has it shared, and wants it alone
 
 
 class _Line(NamedTuple):
@@ -77,8 +78,11 @@ def conflict(host: Host, pid: int, request: Request) -> Conflict | None:
     identity = f"{os.major(inode.device):02x}:{os.minor(inode.device):02x}:{inode.number}"
     if not blockers:
         return Conflict(identity, path, first, last, (), _listed_holder(identity, pid))
+    upgrades = request.exclusive and any(
+        line.kind == request.kind and not line.exclusive and line.first <= last and first <= line.last for line in own
+    )
     inherited = (opener for held in blockers if held.kind != POSIX for opener in held.holders)
-    return Conflict(identity, path, first, last, blockers, unseen_holder(host, inherited))
+    return Conflict(identity, path, first, last, blockers, unseen_holder(host, inherited), upgrades)
 
 
 def _range(host: Host, waiter: Opener, request: Request) -> tuple[int, int]:
@@ -144,5 +148,5 @@ def _listed_holder(identity: str, waiter: int) -> str | None:
 CONFLICT = HostQuestion(
     "conflict",
     lambda host, pid, *request: conflict(host, pid, Request(*request)),
-    record(Conflict, str, str, int, int, many(record(Held, str, bool, int, int, OPENERS)), maybe(str)),
+    record(Conflict, str, str, int, int, many(record(Held, str, bool, int, int, OPENERS)), maybe(str), bool),
 )

@@ -26,6 +26,7 @@ _SELF_INFLICTED = _mask(
     _SIGSETXID,
 )
 _ROUTINE = _mask(Signals.SIGINT, Signals.SIGCHLD)  # caught by every shell and interpreter, whatever it runs
+_USERS = _mask(Signals.SIGUSR1, Signals.SIGUSR2) | -1 << _SIGSETXID  # and the real-time ones
 
 
 def caught(host: Host, pid: int) -> int:
@@ -48,7 +49,10 @@ def with_handlers(host: Host, stream: Stream, reader: Opener) -> Stream:
 def handler_among(host: Host, pids: Iterable[int]) -> str | None:
     """A handler by which one of these processes may be told to act."""
     for pid in pids:
-        if mask := caught(host, pid) & ~_ROUTINE:
+        mask = caught(host, pid) & ~_ROUTINE
+        if mask & _mask(Signals.SIGVTALRM):  # it catches whatever would kill it, as sort does, to tidy up first
+            mask &= _USERS
+        if mask:
             return f"the handler for {_name((mask & -mask).bit_length())} in process {pid}"
     return None
 
