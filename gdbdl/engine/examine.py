@@ -135,8 +135,9 @@ def _uncover_hidden_waits(waits: Waits, tids: Iterable[int], snapshot: Snapshot)
 
 def _set_aside_passing_waits(waits: dict[int, Decoded], snapshot: Snapshot) -> None:
     """A healthy process waits all the time. Nobody is searched or stopped for a lock whose waiters have moved on."""
+    asleep = {tid: found.lock for tid, found in waits.items() if found.wait.loop is None}
     passing = snapshot.passing_waits(
-        {tid: found.lock.id for tid, found in waits.items() if found.lock.category == "lock" and not found.lock.owner}
+        {tid: lock.id for tid, lock in asleep.items() if lock.category == "lock" and not lock.owner}
     )
     for tid, found in waits.items() if passing else ():
         if found.lock.id in passing:

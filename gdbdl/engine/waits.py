@@ -22,6 +22,7 @@ from gdbdl.unwind.unwinder import Frame
 
 _FOR_EVER = ("pause", "rt_sigsuspend", "rt_sigtimedwait")
 _MAX_SPINNERS = 256
+_MAX_IN_OWN_LOCKS = 32  # running threads that are stopped to see whether they are in a function that the user declared
 _FOR_INPUT, _CROWD = kernel.READS | kernel.POLLS, 16  # threads in one such call, at one depth
 _ON_DESCRIPTOR = {
     **dict.fromkeys(("read", "readv", "pread64", "recvfrom", "recvmsg"), "from"),
@@ -153,6 +154,12 @@ class Waits:
 
     def _find_spinners(self, running: Sequence[int]) -> None:
         program = self._program
+        for tid in running[:_MAX_IN_OWN_LOCKS] if self._catalogue.goes_by_stack else ():
+            self._stacks.trace(tid, exact=True)
+            if found := self._catalogue.decode(
+                self._view, BlockedCall(tid, RUNNING, (), None, stack=self._stack(tid, 0))
+            ):
+                self.by_thread[tid] = found
         if self._snapshot.live and running and not any(map(spinlock.is_used_by, program.modules())):
             return  # it is not worth stopping a running thread to see where it is
         for tid in running:

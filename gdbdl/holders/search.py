@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import re
+import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -17,6 +18,7 @@ from gdbdl.model import LockId
 from gdbdl.primitives.view import Decoded
 
 _ALIKE_REHEARSED = 16  # of a group whose code shows no such lock; if none of these holds one, nor do the rest
+_ASK_AGAIN = 0.3  # seconds of searching, before a live process's waiters are looked at again
 _GROUPS_FOR_HANDOVER = 32
 
 
@@ -32,6 +34,8 @@ class Search:
         self.lock_sets: dict[int, LockSet] = {}
         self.rehearsals = self.forward.rehearsals
         self._cleared: set[int] = set()  # by their representative's lock set
+        self._passed: set[LockId] = set()
+        self._asked = time.process_time()
 
     def but(self, query: Query | None = None, budget: Budget | None = None) -> Search:
         """Another search, which shares what this one has found."""
@@ -88,6 +92,8 @@ class Search:
         claims = self._claims(wanted, given)
         if not all(settled(d.lock.holds, claims[d.lock.id]) for d in wanted):
             for tid in self._turns(groups):
+                if self._is_moot(wanted):
+                    break
                 before = self._stacks.trace(tid)
                 rehearsal = self.look_forward(tid)
                 if tid not in self.lock_sets or before is not self._stacks.trace(tid):
@@ -166,6 +172,8 @@ class Search:
 
     def _by_code(self, members: list[int], wanted: Sequence[Decoded]) -> bool:
         """Whether these threads' code may hold such a lock."""
+        if self._is_moot(wanted):
+            return False
         first = self.look_back(members[0])
         if not any((d.taken_by, d.lock.mode) in first.types for d in wanted):
             self._cleared.update(members if first.complete and not first.blind else ())
@@ -183,6 +191,19 @@ class Search:
                     self.look_back(tid, exact=True, insist=is_open and not self.query.sketch)
                 self.look_forward(tid)
         return True
+
+    def _is_moot(self, wanted: Sequence[Decoded]) -> bool:
+        """Whether the waiters have moved on meanwhile. Their holders are then gone too, and would be sought in vain."""
+        keys = {decoded.lock.id for decoded in wanted}
+        if time.process_time() - self._asked > _ASK_AGAIN and not keys <= self._passed:
+            waits = {
+                tid: found.lock.id
+                for tid, found in self._waits.items()
+                if found.lock.id in keys and not found.wait.spins
+            }
+            self._passed.update(self.inspector.program.snapshot.passing_waits(waits))
+            self._asked = time.process_time()
+        return keys <= self._passed
 
     def _turns(self, groups: list[list[int]]) -> Iterator[int]:
         """One from each group, then a second from each, and so on."""
