@@ -34,7 +34,7 @@ def find_cycles(mlag: Mlag, reduction: Reduction, proven: bool) -> Found:
         rings = list(islice(cycles(graph, knot), CYCLES_PER_KNOT + 1))
         listed = [cycle for ring in rings[:CYCLES_PER_KNOT] if (cycle := _cycle(mlag, reduction, ring, proven))]
         if any(blocker.keeper for node in knot if isinstance(node, Request) for blocker in mlag.blockers(node)):
-            listed = _minimal(listed)
+            listed = _minimal(mlag, listed)
         elif listed and len(rings) > CYCLES_PER_KNOT:
             capped = True
             members.update(node for node in knot if isinstance(node, int))
@@ -43,11 +43,13 @@ def find_cycles(mlag: Mlag, reduction: Reduction, proven: bool) -> Found:
     return Found(sorted(found, key=lambda cycle: cycle.threads), members, capped)
 
 
-def _minimal(rings: list[Cycle]) -> list[Cycle]:
+def _minimal(mlag: Mlag, rings: list[Cycle]) -> list[Cycle]:
     """A wait that any of several threads could end closes a cycle through each of them. They are one problem."""
     kept: list[Cycle] = []
     for ring in sorted(rings, key=lambda ring: (len(ring.threads), ring.threads)):
-        if not any(set(ring.locks).issuperset(other.locks) for other in kept):
+        # So are the cycles through each process that has inherited a file lock.
+        inherited = {key for key in ring.locks if mlag.report.locks[key].category == "lock" and not key.address}
+        if not any(set(ring.locks).issuperset(other.locks) or inherited.intersection(other.locks) for other in kept):
             kept.append(ring)
     return kept
 
