@@ -71,6 +71,7 @@ X86_64 = Arch(
     syscall_arguments=_names("rdi rsi rdx r10 r8 r9"),
     syscall_instruction=b"\x0f\x05",
     syscalls=_numbered(
+        "4:stat 6:lstat 21:access 59:execve 137:statfs 262:newfstatat 269:faccessat 332:statx "
         "0:read 1:write 2:open 7:poll 16:ioctl 17:pread64 18:pwrite64 19:readv 20:writev 23:select 24:sched_yield "
         "34:pause 35:nanosleep 40:sendfile 42:connect 43:accept 44:sendto 45:recvfrom 46:sendmsg 47:recvmsg 56:clone "
         "58:vfork 61:wait4 65:semop 69:msgsnd 70:msgrcv 72:fcntl 73:flock 74:fsync 75:fdatasync 128:rt_sigtimedwait "
@@ -115,6 +116,7 @@ AARCH64 = Arch(
     syscall_arguments=_X[:6],
     syscall_instruction=b"\x01\x00\x00\xd4",
     syscalls=_numbered(
+        "43:statfs 48:faccessat 79:newfstatat 221:execve 291:statx "
         "4:io_getevents 22:epoll_pwait 25:fcntl 29:ioctl 32:flock 56:openat 63:read 64:write 65:readv 66:writev "
         "67:pread64 68:pwrite64 71:sendfile 72:pselect6 73:ppoll 76:splice 82:fsync 83:fdatasync 95:waitid 98:futex "
         "101:nanosleep 115:clock_nanosleep 124:sched_yield 128:restart_syscall 131:tgkill 133:rt_sigsuspend "

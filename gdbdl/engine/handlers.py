@@ -7,7 +7,7 @@ and code that sets such a timer. A core does not even list the handlers, and the
 from __future__ import annotations
 
 from functools import cached_property
-from signal import SIGALRM, SIGINT, SIGPROF, SIGTERM, SIGVTALRM
+from signal import SIGALRM, SIGINT, SIGTERM, SIGVTALRM
 from typing import TYPE_CHECKING
 
 from gdbdl.elf.module import Module
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _INSTALLERS = ("sigaction", "signal", "sigset", "bsd_signal", "sysv_signal", "__sysv_signal")
 _ALARM_SETTERS = ("alarm", "ualarm", "setitimer", "__setitimer64")
 _TIMER_SETTERS = ("timer_settime", "__timer_settime64")
-_EVERY_TIMER = frozenset({SIGALRM, SIGVTALRM, SIGPROF})
+_CLEANING_UP = frozenset({SIGALRM, SIGVTALRM})
 
 
 class Handlers:
@@ -73,8 +73,8 @@ class Handlers:
             return frozenset([SIGALRM] if is_set else [])
         created = self._snapshot.ask(TIMER_SIGNALS)
         found = self.listed & in_mask(created or 0)
-        # A program that catches all three catches whatever would kill it, to clean up, as sort and bash do.
-        if SIGALRM in self.listed and not self.listed >= _EVERY_TIMER:
+        # A program that catches both catches whatever would kill it, to clean up, as sort and bash do.
+        if SIGALRM in self.listed and not self.listed >= _CLEANING_UP:
             setters = _ALARM_SETTERS + (_TIMER_SETTERS if created is None else ())
             found |= {SIGALRM} if self._is_used(setters) else set()
         return found
