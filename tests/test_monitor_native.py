@@ -77,10 +77,10 @@ def test_a_grandchild_of_any_make_runs_and_is_recorded(tmp_path, setting, flags)
     assert len(json.loads((tmp_path / "report").read_text())["predictions"]) == 1
 
 
-def test_a_library_that_was_built_on_musl_serves_both(tmp_path):
+@pytest.mark.parametrize(("compiler", "package"), [("musl-gcc", "musl-tools"), ("clang", "clang")])
+def test_a_library_from_another_toolchain_serves_both_c_libraries(tmp_path, compiler, package):
     script = f"from gdbdl.monitor.build import *; build_libraries(Path({str(tmp_path)!r}))"
-    compiler = {"CC": needs("musl-gcc", "musl-tools")}
-    succeed(sys.executable, "-c", script, env={**os.environ, **compiler}, cwd=ROOT)
+    succeed(sys.executable, "-c", script, env={**os.environ, "CC": needs(compiler, package)}, cwd=ROOT)
     for setting in ("musl", "O2"):
         (folder := tmp_path / setting).mkdir()
         variables = {"LD_PRELOAD": str(tmp_path / "libgdbdl-orders.so"), "GDBDL_ORDERS": str(folder)}

@@ -20,7 +20,8 @@ FLAGS = (
 )
 PRELOADED = (
     "-nostdlib",  # see real.h
-    *("-fno-builtin", "-fno-stack-protector", "-U_FORTIFY_SOURCE"),  # or the compiler would call into libc
+    # Without these, the compiler or an old header would add calls into libc.
+    *("-fno-builtin", "-fno-stack-protector", "-U_FORTIFY_SOURCE", "-D__NO_STRING_INLINES"),
     "-fno-plt",
     "-ftls-model=initial-exec",  # the general model can call malloc
     "-fasynchronous-unwind-tables",  # cancellation and the analysis both unwind through the library

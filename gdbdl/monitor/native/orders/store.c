@@ -173,7 +173,8 @@ bool start_store(const char *path, size_t size) {
     stpcpy(folder, path);
     if (size)
         limit = size;
-    return recording = true;
+    recording = true;
+    return true;
 }
 
 void restart_store(void) {
