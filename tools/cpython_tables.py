@@ -18,9 +18,12 @@ from pathlib import Path
 from tests.pythons import SUPPORTED, interpreter
 
 TABLES = Path(__file__).resolve().parent.parent / "gdbdl/runtimes/cpython/tables"
-HEADERS = ["frameobject.h", "internal/pycore_runtime.h", "internal/pycore_interp.h"]
-LATER_HEADERS = ["internal/pycore_frame.h", "internal/pycore_dict.h", "internal/pycore_object.h"]  # from 3.11
-NEWEST_HEADERS = ["internal/pycore_interpframe_structs.h", "internal/pycore_instruments.h"]  # from 3.14
+HEADERS = {  # by the first minor version that needs them
+    9: ["Python.h", "stddef.h", "frameobject.h", "internal/pycore_runtime.h", "internal/pycore_interp.h"],
+    11: ["internal/pycore_frame.h", "internal/pycore_dict.h", "internal/pycore_object.h"],
+    13: ["internal/pycore_optimizer.h"],
+    14: ["internal/pycore_interpframe_structs.h", "internal/pycore_instruments.h"],
+}
 
 
 def field(struct: str, member: str) -> str:
@@ -100,6 +103,9 @@ FIELDS = {
     "code_inline": code(None, "co_code_adaptive"),
     "code_copies": {14: "TLBC(PyCodeObject, co_tlbc)"},
     "code_monitoring": {12: field("PyCodeObject", "_co_monitoring")},
+    "code_executors": {13: field("PyCodeObject", "co_executors")},
+    "executors_items": {13: field("_PyExecutorArray", "executors")},
+    "executor_opcode": {13: field("_PyExecutorObject", "vm_data.opcode")},
     "monitoring_lines": {12: field("_PyCoMonitoringData", "lines")},
     "monitoring_opcodes": {12: field("_PyCoMonitoringData", "per_instruction_opcodes")},
     "header": "sizeof(PyObject)",
@@ -187,7 +193,7 @@ def offsets(minor: int, include: str) -> dict[str, int]:
         by_version = {9: choices} if isinstance(choices, str) else {9: None, **choices}
         return by_version[max(first for first in by_version if first <= minor)] or "-1"
 
-    headers = ["Python.h", "stddef.h", *HEADERS, *LATER_HEADERS * (minor >= 11), *NEWEST_HEADERS * (minor >= 14)]
+    headers = [header for first, names in HEADERS.items() if first <= minor for header in names]
     prints = "".join(f'printf("%ld\\n", (long)({expression(choices)}));\n' for choices in FIELDS.values())
     source = "".join(f"#include <{header}>\n" for header in headers) + f"{PRELUDE}int main(void) {{\n{prints}}}\n"
     with tempfile.TemporaryDirectory() as folder:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from gdbdl.elf.module import Module
 from gdbdl.memory import Memory
@@ -20,6 +20,22 @@ from gdbdl.unwind.stacks import Stacks
 
 _EXTENSION = re.compile(r"/_ctypes\.|^(?!.*/lib-dynload/).*\.(cpython-[^/]*|abi3)\.so")
 _WORD_BITS = (1 << 64) - 1
+
+
+class _Words(Mapping[int, Sequence[int]]):
+    """Worked out on demand: only the few threads of an alarm are asked for."""
+
+    def __init__(self, process: PythonProcess) -> None:
+        self._process = process
+
+    def __getitem__(self, tid: int) -> Sequence[int]:
+        return self._process.words(tid)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._process.threads)
+
+    def __len__(self) -> int:
+        return len(self._process.threads)
 
 
 class Python:
@@ -39,12 +55,7 @@ class Python:
     @property
     def words(self) -> Mapping[int, Sequence[int]]:
         """By TID, the addresses of words that stay the same only while the thread runs no Python."""
-        process = self._process
-        return (
-            {tid: process.words(tid) for tid in {*process.waits, *process.holds}}
-            if process and self._snapshot.live
-            else {}
-        )
+        return _Words(self._process) if self._process else {}
 
     def take_waits(self, waits: dict[int, Decoded]) -> None:
         """Remove those that the native search could add nothing to."""
@@ -93,6 +104,7 @@ class Python:
             threads=threads,
             locks=locks,
             notes=(*report.notes, *process.notes()),
+            gaps=(*report.gaps, *self._gaps(process, report)),
             unseen=(*report.unseen, *process.unseen(self._snapshot.pid)),
             observed=(*report.observed, *process.findings),
         )
@@ -119,6 +131,16 @@ class Python:
                 still = {key for key, lock in again.locks.items() if lock.lost}
         self._snapshot.busy_locks.update(map(str, lost.keys() - still))
         return {key: lost[key]._replace(lost=None, pattern=None, cure=None, busy=True) for key in lost.keys() - still}
+
+    def _gaps(self, process: PythonProcess, report: Report) -> list[str]:
+        """A wait on a semaphore is harmless only if the frames above it show that it is no lock of Python's."""
+        cut = (
+            report.threads[tid] for tid, each in process.threads.items() if not each.complete and tid in report.threads
+        )
+        unread = [t.tid for t in cut if t.waits and not t.waits.timed and report.locks[t.waits.lock].traits.may_be_lock]
+        return [
+            f"The Python frames of thread {tid} cannot be read, and it may be waiting for a lock." for tid in unread[:1]
+        ]
 
     def _with_gil(self, report: Report) -> Report:
         threads, locks = dict(report.threads), dict(report.locks)
@@ -150,6 +172,7 @@ class Python:
 
     def _threads(self, process: PythonProcess, report: Report, stacks: Stacks) -> dict[int, Thread]:
         pid, threads = self._snapshot.pid, {}
+        merged: dict[object, Stack] = {}
         inherited = self._snapshot.names([pid]).get(pid) if pid in self._snapshot.tasks else None
         for tid, thread in report.threads.items():
             python, wait = process.threads.get(tid), process.waits.get(tid)
@@ -158,7 +181,10 @@ class Python:
                 continue
             stack, handler = thread.stack, thread.handler
             if python.frames:
-                stack = self._backtraces.merged(stack, self._tops(tid, stack, stacks), python.frames, bool(wait))
+                key = (id(stack), python.places, bool(wait))  # a crowd shares one stack, here as everywhere
+                if key not in merged:
+                    merged[key] = self._backtraces.merged(stack, self._tops(tid, stack, stacks), python.frames, key[2])
+                stack = merged[key]
                 deliveries = [index + 1 for index, site in enumerate(stack) if site.signal and site.pc]
                 handler = deliveries[0] if handler and deliveries else 0
             holds = tuple(hold._replace(stack=self._backtraces.native(hold.stack)) for hold in thread.holds)

@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from gdbdl.runtimes.cpython import values
+from gdbdl.runtimes.cpython.balance import Place
 from gdbdl.runtimes.cpython.bytecode import Listing
+from gdbdl.runtimes.cpython.code import Code
 from gdbdl.runtimes.cpython.frames import Frame, Runtime
 from gdbdl.runtimes.cpython.values import NULL, Builtin, Constant, Items, Method, Object, Value
 
@@ -22,42 +25,80 @@ class Block(NamedTuple):
     entered_at: int  # the index of the instruction that called __enter__
 
 
-def position_of(runtime: Runtime, frame: Frame) -> Position | None:
-    """None if the frame's bytecode cannot be understood."""
-    listing = runtime.listing(frame.code)
+class _Spot(NamedTuple):
+    """What all frames at one instruction have in common."""
+
+    listing: Listing
+    at: int
+    blocks: tuple[tuple[int, int], ...]  # for each open `with`: the slot of its __exit__, and where it was entered
+
+
+_SPOTS: WeakKeyDictionary[Code, dict[int, _Spot | None]] = WeakKeyDictionary()
+
+
+def _spot(runtime: Runtime, code: Code, unit: int) -> _Spot | None:
+    known = _SPOTS.setdefault(code, {})
+    if unit not in known:
+        known[unit] = _find_spot(runtime, code, unit)
+    return known[unit]
+
+
+def _find_spot(runtime: Runtime, code: Code, unit: int) -> _Spot | None:
+    listing = runtime.listing(code)
     if not listing:
         return None
-    index = listing.index_of(frame.unit)
+    index = listing.index_of(unit)
     if listing.instructions[index].name == "PRECALL":  # a specialised one makes the call itself
         index = min(index + 1, len(listing.units) - 1)
-    return None if listing.depths[index] is None else Position(runtime, frame, listing, index)
+    if listing.depths[index] is None:
+        return None
+    slots_each = 2 if runtime.layout.minor >= _UNBOUND_EXIT_FROM else 1
+    return _Spot(listing, index, tuple(_blocks(listing, index, slots_each)))
+
+
+def _blocks(listing: Listing, index: int, slots_each: int) -> Iterator[tuple[int, int]]:
+    """Innermost first. The handler of a `with` calls __exit__, which is on the stack at the handler's depth."""
+    depth = listing.depths[index] or 0
+    for _ in range(_MAX_NESTING):
+        handler = listing.handlers[index]
+        if not handler:
+            break
+        index = listing.index_of(handler.target)
+        exits = any(each.name == "WITH_EXCEPT_START" for each in listing.instructions[index : index + 2])
+        if exits and slots_each <= handler.depth <= depth:
+            first = next(at for at, each in enumerate(listing.handlers) if each and each.target == handler.target)
+            yield handler.depth - slots_each, max(first - 1, 0)
+
+
+def position_of(runtime: Runtime, frame: Frame) -> Position | None:
+    """None if the frame's bytecode cannot be understood."""
+    spot = _spot(runtime, frame.code, frame.unit)
+    return spot and Position(runtime, frame, spot)
+
+
+def open_blocks(runtime: Runtime, frame: Frame) -> list[tuple[int, Place]]:
+    """The context manager of each open `with`, and where it was entered, outermost first."""
+    spot = _spot(runtime, frame.code, frame.unit) if frame.code.has_handlers else None
+    blocks = Position(runtime, frame, spot).blocks if spot and spot.blocks else []
+    return [(manager, (frame.code, spot.listing.units[index])) for manager, index in reversed(blocks) if spot]
 
 
 class Position:
-    def __init__(self, runtime: Runtime, frame: Frame, listing: Listing, index: int) -> None:
-        self._heap, self._code, self.listing, self.index = runtime.heap, frame.code, listing, index
-        self._variables = runtime.variables(frame)
-        self.slots = runtime.value_stack(frame, listing.depths[index] or 0)  # those of the operands may be stale
-        operations = listing.instructions[index].operations
+    def __init__(self, runtime: Runtime, frame: Frame, spot: _Spot) -> None:
+        self._runtime, self._heap, self._frame, self._code = runtime, runtime.heap, frame, frame.code
+        self.listing, self.index, self._blocks = spot
+        # Those of the instruction's operands may be stale.
+        self.slots = runtime.value_stack(frame, self.listing.depths[self.index] or 0)
+        operations = self.listing.instructions[self.index].operations
         self.verb = operations[0].verb if operations else ""
 
     @cached_property
+    def _variables(self) -> list[int]:
+        return self._runtime.variables(self._frame)
+
+    @property
     def blocks(self) -> list[Block]:
-        """Innermost first. The handler of a `with` calls __exit__, which is on the stack at the handler's depth."""
-        listing, found, index = self.listing, [], self.index
-        slots_each = 2 if self._heap.layout.minor >= _UNBOUND_EXIT_FROM else 1
-        for _ in range(_MAX_NESTING):
-            handler = listing.handlers[index]
-            if not handler:
-                break
-            leaving, index = index, listing.index_of(handler.target)
-            exits = any(each.name == "WITH_EXCEPT_START" for each in listing.instructions[index : index + 2])
-            if exits and slots_each <= handler.depth <= len(self.slots):
-                first = next(
-                    (at for at, each in enumerate(listing.handlers) if each and each.target == handler.target), leaving
-                )
-                found.append(Block(self._manager(handler.depth - slots_each), first - 1))
-        return found
+        return [Block(self._manager(slot), entered_at) for slot, entered_at in self._blocks]
 
     def _manager(self, slot: int) -> int:
         method = values.value_of(self._heap, self.slots[slot])

@@ -126,13 +126,16 @@ def _decode(code: Code, opcodes: Mapping[int, Opcode]) -> Iterator[tuple[int, in
     """Each instruction's first unit, the unit after it, its opcode and its argument."""
     data, start, unit, argument = code.bytecode, 0, 0, 0
     while 2 * unit + 1 < len(data):
-        opcode = opcodes.get(data[2 * unit])
+        opcode, low_byte = opcodes.get(data[2 * unit]), data[2 * unit + 1]
+        if opcode and opcode.name == "ENTER_EXECUTOR":
+            number, low_byte = code.replaced_by_jit(low_byte)
+            opcode = opcodes.get(number)
         for event in ("INSTRUMENTED_LINE", "INSTRUMENTED_INSTRUCTION"):
             if opcode and opcode.name == event:
                 opcode = opcodes.get(code.replaced_opcode(unit, by_line_event=event.endswith("LINE")))
-        if opcode and opcode.name in ("CACHE", "ENTER_EXECUTOR"):  # out of step, or taken over by the JIT
+        if opcode and opcode.name == "CACHE":  # the decoding is out of step
             opcode = None
-        argument = (argument << 8 | data[2 * unit + 1]) & 0xFFFFFFFF
+        argument = (argument << 8 | low_byte) & 0xFFFFFFFF
         unit += 1 + (opcode.caches if opcode else 0)
         if not opcode or opcode.name != "EXTENDED_ARG":
             yield start, unit, opcode, argument

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from gdbdl.runtimes.cpython.layout import ABSENT
-from gdbdl.runtimes.cpython.objects import Heap
+from gdbdl.runtimes.cpython.objects import WORD, Heap
 
 MAX_UNITS = 1 << 18  # of two bytes each, in one code object
 _VARARGS, _VARKEYWORDS, _SUSPENDS = 0x04, 0x08, 0x20 | 0x80 | 0x200  # co_flags (Include/cpython/code.h)
@@ -106,6 +106,11 @@ class Code:
             return self.heap.data(self._field(self._at.code_bytes))[: 2 * MAX_UNITS]
         units = min(self.heap.body(self.address), MAX_UNITS)
         return self.heap.memory.read(self.address + self._at.code_inline, 2 * units) or b""
+
+    def replaced_by_jit(self, executor: int) -> bytes:
+        """The opcode and the argument that an ENTER_EXECUTOR stands in for."""
+        address = self.heap.word(self._field(self._at.code_executors) + self._at.executors_items + WORD * executor)
+        return self.heap.memory.read(address + self._at.executor_opcode, 2) or bytes(2)
 
     def replaced_opcode(self, unit: int, by_line_event: bool) -> int:
         """What sys.monitoring took out to put a line or an instruction event there (Python/instrumentation.c)."""

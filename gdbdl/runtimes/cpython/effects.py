@@ -35,10 +35,6 @@ class Past(NamedTuple):
     complete: bool = True
 
 
-def may_use_locks(code: Code) -> bool:
-    return code.is_own or any(map(_ABOUT_LOCKS.search, code.names))
-
-
 def _stepping(step: Step, result: Value = None) -> Summary:
     outcome = Outcome((step,))
     return Summary((Exit(outcome, result),), frozenset({outcome}))
@@ -48,6 +44,7 @@ class Effects:
     def __init__(self, runtime: Runtime, locks: Collection[int], signals: Mapping[int, Collection[str]]) -> None:
         """`signals` has, for each watched object that is no lock, the methods that wake its waiters."""
         self._runtime, self._heap, self._locks, self._signals = runtime, runtime.heap, locks, signals
+        self.follows_packages = False
         self.budget = 0  # instructions that may still be walked
         self.generators: dict[int, Frame] = {}  # the suspended ones that the code walked so far would resume
         self.entered: set[int] = set()  # those whose past is already part of a frame's
@@ -58,6 +55,10 @@ class Effects:
 
     def begin_thread(self, budget: int) -> None:
         self.budget, self.generators, self.entered, self.tried, self._summaries = budget, {}, set(), set(), {}
+
+    def follows(self, code: Code) -> bool:
+        is_users = code.is_own or (code.is_package and self.follows_packages)
+        return is_users or any(map(_ABOUT_LOCKS.search, code.names))
 
     def spend(self) -> bool:
         self.budget -= 1
@@ -254,7 +255,7 @@ class Effects:
             if heap.kind(function) == "function"
             else None
         )
-        if not code or code.suspends or not may_use_locks(code) or code.file.endswith("/threading.py"):
+        if not code or code.suspends or not self.follows(code) or code.file.endswith("/threading.py"):
             return _NOTHING if code and code.file.endswith("/threading.py") else _UNKNOWN
         key = (function, tuple(arguments), tuple(keywords), self._looking_back)
         if key not in self._summaries:

@@ -6,14 +6,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gdbdl.runtimes.cpython.balance import Outcome, Place, Step, released, then
-from gdbdl.runtimes.cpython.blocks import position_of
-from gdbdl.runtimes.cpython.effects import Effects, may_use_locks
+from gdbdl.runtimes.cpython.blocks import open_blocks, position_of
+from gdbdl.runtimes.cpython.effects import Effects
 from gdbdl.runtimes.cpython.frames import Frame, Runtime
 from gdbdl.runtimes.cpython.locks import lock_behind
 from gdbdl.runtimes.cpython.values import Constant
 from gdbdl.runtimes.cpython.waits import is_condition_wait, is_in
 
 _MAX_OUTCOMES = 16  # that are carried from one frame into the next
+_ENTERING = ("__enter__", "enter_context")
 _MAX_GENERATORS = 32
 _MAX_WALKED = 256  # frames of one thread
 
@@ -32,14 +33,6 @@ class Evidence(NamedTuple):
         return any(released(each.balance, lock) for each in self.future if not (likely_only and each.unlikely))
 
 
-def open_blocks(runtime: Runtime, frame: Frame) -> list[tuple[int, Place]]:
-    """The context manager of each open `with`, and where it was entered, outermost first."""
-    position = position_of(runtime, frame) if frame.code.has_handlers else None
-    if not position:
-        return []
-    return [(manager, (frame.code, position.listing.units[index])) for manager, index in reversed(position.blocks)]
-
-
 def locks_in_blocks(runtime: Runtime, frames: Sequence[Frame]) -> set[int]:
     return {lock_behind(runtime.heap, manager) for frame in frames for manager, _ in open_blocks(runtime, frame)} - {0}
 
@@ -49,7 +42,7 @@ def gather(runtime: Runtime, effects: Effects, frames: Sequence[Frame], awaited:
     heap = runtime.heap
     # A condition's lock is given up while it waits, and taken again before the caller goes on.
     given_up = {lock_behind(heap, runtime.variable(f, "self")) for f in frames if is_condition_wait(runtime, f)}
-    walked = [(index, frame) for index, frame in enumerate(frames) if _matters(runtime, frame)][:_MAX_WALKED]
+    walked = [(index, frame) for index, frame in enumerate(frames) if _matters(runtime, effects, frame)][:_MAX_WALKED]
     places = tuple((frame.code, frame.unit) for frame in frames)
 
     past, complete = [Outcome()], True
@@ -63,7 +56,7 @@ def gather(runtime: Runtime, effects: Effects, frames: Sequence[Frame], awaited:
     pending = tuple(Step(lock, True) for lock in {awaited, *given_up} - {0})
     starts, future = [Outcome(pending)], set[Outcome]()
     promised: set[int] = set()
-    opaque = any(not (_matters(runtime, f) or f.code.file.endswith("/threading.py")) for f in frames)
+    opaque = any(not (_matters(runtime, effects, f) or f.code.file.endswith("/threading.py")) for f in frames)
     for index, frame in walked:
         summary = effects.future(frame, starts, Constant(True) if awaited and is_asleep and not index else None)
         future |= summary.passed
@@ -94,19 +87,16 @@ def gather(runtime: Runtime, effects: Effects, frames: Sequence[Frame], awaited:
     )
 
 
-_ENTERING = ("__enter__", "enter_context")
-
-
 def _rank(outcome: Outcome) -> tuple[object, ...]:
     """The likely ones first, and always in the same order."""
     return outcome.unlikely, [(step.lock, step.takes, [unit for _, unit in step.path]) for step in outcome.balance]
 
 
-def _matters(runtime: Runtime, frame: Frame) -> bool:
+def _matters(runtime: Runtime, effects: Effects, frame: Frame) -> bool:
     if is_condition_wait(runtime, frame):
         return False
     is_timer = is_in(frame, "/threading.py", "run") and "function" in frame.code.names
-    return is_timer or may_use_locks(frame.code) or bool(open_blocks(runtime, frame))
+    return is_timer or effects.follows(frame.code) or bool(open_blocks(runtime, frame))
 
 
 def _followed_by(before: Sequence[Outcome], after: Sequence[Outcome], callers: tuple[Place, ...]) -> list[Outcome]:
@@ -121,7 +111,7 @@ def _followed_by(before: Sequence[Outcome], after: Sequence[Outcome], callers: t
 def _suspended(runtime: Runtime, effects: Effects, walked: Sequence[tuple[int, Frame]]) -> list[tuple[Frame, int]]:
     """The generators that the thread has started and could resume, each with the index of the frame that has it."""
     found: dict[int, tuple[Frame, int]] = {}
-    queue = [(frame, index) for index, frame in walked if frame.code.is_own]
+    queue = [(frame, index) for index, frame in walked if not frame.code.is_standard]
     innermost = queue[0][1] if queue else 0
     for obj, frame in effects.generators.items():
         found[obj] = (frame, innermost)

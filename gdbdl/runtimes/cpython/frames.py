@@ -164,9 +164,11 @@ class Runtime:
 
     def variable(self, frame: Frame, name: str) -> int:
         # Before 3.11, a parameter that is also a cell has two slots, and the first is empty.
-        return next(
-            (value for key, value in zip(frame.code.variables, self.variables(frame)) if key == name and value), 0
-        )
+        for slot in (slot for slot, each in enumerate(frame.code.variables) if each == name):
+            (obj,) = self._slots(frame, slot, 1)
+            if obj:
+                return self.heap.body(obj) if slot in frame.code.cells and self.heap.kind(obj) == "cell" else obj
+        return 0
 
     def value_stack(self, frame: Frame, depth: int) -> list[int]:
         """A running frame does not record its depth. The caller has that from the bytecode."""

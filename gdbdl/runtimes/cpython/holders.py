@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
+from itertools import islice, zip_longest
 
 from gdbdl import patterns
 from gdbdl.model import Certainty, Hold, Lock, LockId
@@ -10,12 +11,11 @@ from gdbdl.primitives.python import objects as traits
 from gdbdl.primitives.python.gil import recorded_tid
 from gdbdl.primitives.view import ProcessView
 from gdbdl.runtimes.cpython import claims, locks
-from gdbdl.runtimes.cpython.blocks import position_of
 from gdbdl.runtimes.cpython.claims import Claim, Strength
 from gdbdl.runtimes.cpython.effects import Effects
 from gdbdl.runtimes.cpython.evidence import Evidence, gather, locks_in_blocks
 from gdbdl.runtimes.cpython.forks import is_left_by_fork
-from gdbdl.runtimes.cpython.frames import Frame, Runtime
+from gdbdl.runtimes.cpython.frames import Runtime
 from gdbdl.runtimes.cpython.owners import owner_ident, place_inside
 from gdbdl.runtimes.cpython.stacks import Backtraces
 from gdbdl.runtimes.cpython.threads import PythonThread, tid_of
@@ -23,7 +23,8 @@ from gdbdl.runtimes.cpython.waits import LOCK_TRAITS, Awaited, lock_of, operands
 from gdbdl.target.procfs import FORKED, PROCESS_OF
 
 # Instructions that are walked. Counts and not clocks, so that a capture gives the same answer as its process.
-_PER_THREAD, _IN_ALL = 30_000, 200_000
+_PER_THREAD, _IN_ALL, _PER_FRAME = 30_000, 150_000, 15
+_OF_A_CROWD = 4  # threads that are examined, unless a holder is still missing
 _MAX_LEAKS = 4
 _FORKED = "its holder stayed behind in the parent when this process was forked"
 
@@ -58,46 +59,54 @@ class Holders:
             signals.setdefault(awaited.object, set()).update(awaited.signals)
         self._effects = Effects(runtime, {*self._wanted, *set[int]().union(*self._blocks.values())}, signals)
         self._budget = _IN_ALL
-        self._alike: dict[object, Evidence] = {}
 
-    def examine(self, tids: Iterable[int]) -> None:
+    def _examine(self, tids: Iterable[int]) -> None:
         """Gather these threads' evidence, as far as the budget goes."""
         for tid in tids:
-            if tid in self.evidence or tid not in self._threads:
-                continue
-            frames, awaited = self._threads[tid].frames, self._waits.get(tid)
-            taking = awaited.object if awaited and awaited.object in self._wanted else 0
-            own = (frame for frame in frames if frame.code.is_own or self._blocks[tid])
-            key = (taking, *((frame.code, frame.unit) for frame in frames), *self._contents(own))
-            if key not in self._alike and self._budget > 0:
+            if tid in self._threads and tid not in self.evidence and self._budget > 0:
+                frames, awaited = self._threads[tid].frames, self._waits.get(tid)
+                taking = awaited.object if awaited and awaited.object in self._idents else 0
                 self._effects.begin_thread(_PER_THREAD)
-                self._alike[key] = gather(self._runtime, self._effects, frames, taking, is_asleep=bool(awaited))
-                self._budget -= _PER_THREAD - self._effects.budget
-            if key in self._alike:
-                self.evidence[tid] = self._alike[key]
+                self.evidence[tid] = gather(self._runtime, self._effects, frames, taking, is_asleep=bool(awaited))
+                self._budget -= _PER_THREAD - self._effects.budget + _PER_FRAME * len(frames)
 
-    def _contents(self, frames: Iterable[Frame]) -> Iterable[tuple[int, ...]]:
-        for frame in frames:
-            position = position_of(self._runtime, frame)
-            yield (*self._runtime.variables(frame), *(position.slots if position else ()))
+    def _in_turn(self, stuck: Collection[int], of_each_kind: int | None = None) -> list[int]:
+        """All threads, or a few of each crowd that is at the same lines: one from each kind, and then the next."""
+        kinds: dict[object, list[int]] = {}
+        for tid in sorted(self._threads, key=lambda tid: tid not in stuck):
+            wanted = self._waits[tid].object if tid in stuck and tid in self._waits else 0
+            kinds.setdefault((wanted, self._threads[tid].places), []).append(tid)
+        rounds = islice(zip_longest(*kinds.values()), of_each_kind)
+        return [tid for each in rounds for tid in each if tid]
 
     def find(self, stuck: Collection[int], wanted: Collection[int]) -> None:
         """`stuck` wait for a lock of any kind or for a thread. `wanted` have all their locks listed in any case."""
         owners = {tid for obj in self._wanted if (tid := self._recorded_owner(obj))}
-        in_blocks = {tid for tid, held in self._blocks.items() if not held.isdisjoint(self._wanted)}
-        first_waiters = [self._waiters[obj][0] for obj in self._wanted]
-        self.examine([*sorted(owners | in_blocks), *first_waiters, *wanted])
-        # With a running thread inside the block there is no cycle, and the rest of a busy server need not be walked.
-        is_passing = all(
-            self._recorded_owner(obj) or any(obj in self._blocks[tid] for tid in in_blocks if tid not in self._waits)
-            for obj in self._wanted
-        )
-        if not is_passing or not in_blocks.isdisjoint(stuck):
-            self.examine([*sorted(stuck), *self._threads])
+        in_blocks = {tid for tid, held in self._blocks.items() if not held.isdisjoint(self._idents)}
+        first = [*sorted(owners | in_blocks), *(self._waiters[obj][0] for obj in self._wanted)]
+        self._examine(first)
+        # With a running thread inside each block there is no cycle, and the rest of a busy server need not be walked.
+        passing = {obj for tid in in_blocks if tid not in self._waits for obj in self._blocks[tid]}
+        if not in_blocks.isdisjoint(stuck) or not all(self._idents[obj] or obj in passing for obj in self._wanted):
+            self._examine(self._in_turn(stuck, _OF_A_CROWD))
+        if self._is_unexplained() and any(f.code.is_package for t in self._threads.values() for f in t.frames):
+            self._effects.follows_packages, self._budget, self.evidence = True, _IN_ALL, {}
+            self._examine([*first, *self._in_turn(stuck, _OF_A_CROWD)])
+        if self._is_unexplained():
+            self._examine(self._in_turn(stuck))
+        self._examine(wanted)
         for obj in self._wanted:
             self._settle(obj, stuck)
         for tid in {*self.holds, *stuck, *wanted} & self.evidence.keys():
             self._add_others(tid)
+
+    def _is_unexplained(self) -> bool:
+        """Whether some Lock that is used as one has no convincing holder yet."""
+        plain = (obj for obj in self._wanted if self.locks[obj].traits is traits.LOCK and not self.locks[obj].busy)
+        return any(
+            self._is_used_as_lock(obj) and all(claim.strength < Strength.BOTH for claim in self._claims(obj))
+            for obj in plain
+        )
 
     def _recorded_owner(self, obj: int) -> int | None:
         return self._by_ident.get(self._idents[obj])
@@ -162,7 +171,9 @@ class Holders:
         return [claim for tid, each in self.evidence.items() if (claim := claims.claim_of(tid, each, obj))]
 
     def _is_used_as_lock(self, obj: int) -> bool:
-        return any(self.evidence[tid].returns_lock for tid in self._waiters[obj] if tid in self.evidence)
+        """Whether a waiter would release it again, or may. Only a signal is known to be harmless."""
+        examined = [self.evidence[tid] for tid in self._waiters[obj] if tid in self.evidence]
+        return not examined or any(each.returns_lock or not each.complete for each in examined)
 
     def _settle_plain(self, obj: int, stuck: Collection[int]) -> None:
         found = self._claims(obj)
@@ -212,20 +223,22 @@ class Holders:
         return found if all(claim.tid in self._waits for claim in found) else []
 
     def _settle_semaphore(self, obj: int, stuck: Collection[int]) -> None:
+        bound = self._heap.integer(self._heap.attribute(obj, "_initial_value"))  # only a BoundedSemaphore has one
         found = self._claims(obj)
         holders = [claim for claim in found if claim.strength >= Strength.MAY_HAVE_TAKEN]
-        posters = [claim for claim in found if claim.strength == Strength.RELEASED]
-        if not holders or not self._is_used_as_lock(obj):
-            for claim in self._if_all_wait([claim for claim in posters if claim.tid not in self._waiters[obj]]):
+        holders = holders or [claim for claim in found if claim.strength == Strength.UNSURE]
+        if not (holders or bound) or not self._is_used_as_lock(obj):
+            posters = [c for c in found if c.strength == Strength.RELEASED and c.tid not in self._waiters[obj]]
+            for claim in self._if_all_wait(posters):
                 self._add(obj, claim, "probable")
-            return
-        is_binary = self._heap.integer(self._heap.attribute(obj, "_initial_value")) == 1
-        movers = [claim for claim in holders if claim.tid not in stuck]
-        chosen: list[tuple[Claim, Certainty]] = [(claim, "probable") for claim in movers or holders]
-        chosen = claims.weigh(obj, found, self.evidence, stuck) if is_binary else chosen
-        self._change(obj, category="lock", holds=sum(claim.depth for claim, _ in chosen))
-        for claim, certainty in chosen:
-            self._add(obj, claim, certainty)
+        elif bound == 1 or not holders:
+            self._change(obj, category="lock", holds=1)
+            self._settle_plain(obj, stuck)
+        else:  # any one holder can free a slot, and there may be more of them than were seen
+            chosen = [claim for claim in holders if claim.tid not in stuck] or holders
+            self._change(obj, category="lock", holds=sum(claim.depth for claim in chosen))
+            for claim in chosen:
+                self._add(obj, claim, "probable")
 
     def _add_shared(self, obj: int) -> None:
         """A multiprocessing lock notes, in each process, the thread that last took it there."""
@@ -234,6 +247,8 @@ class Holders:
         claim = claims.claim_of(tid, self.evidence[tid], obj) if tid in self.evidence and tid else None
         if state and claim and claim.strength >= Strength.RELEASED:  # else another process may have released it
             self._add(obj, claim._replace(sources=("owner", *claim.sources), depth=state.depth))
+        else:
+            self._change(obj, doubt="the process that has it was killed, or could not be examined")
 
     def _add_others(self, tid: int) -> None:
         """The locks that a thread holds and nobody in this process waits for."""
@@ -250,7 +265,7 @@ class Holders:
 
     def add_signallers(self, obj: int, stuck: Collection[int]) -> bool:
         """Give an event to the stuck threads that would signal it, unless another would. Whether any thread may."""
-        self.examine([*sorted(stuck), *self._threads])
+        self._examine(self._in_turn(stuck, _OF_A_CROWD))
         others = {tid: each for tid, each in self.evidence.items() if tid not in self._waiters[obj]}
         signallers = [tid for tid, each in others.items() if each.releases(obj)]
         # A barrier needs them all. For any other event, one is enough.

@@ -74,6 +74,9 @@ class Layout(NamedTuple):
     code_inline: int
     code_copies: int
     code_monitoring: int
+    code_executors: int
+    executors_items: int
+    executor_opcode: int
     monitoring_lines: int
     monitoring_opcodes: int
     # Objects

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from gdbdl.runtimes.cpython import locks
 from gdbdl.runtimes.cpython.balance import Place
-from gdbdl.runtimes.cpython.evidence import open_blocks
+from gdbdl.runtimes.cpython.blocks import open_blocks
 from gdbdl.runtimes.cpython.frames import Frame, Runtime
 from gdbdl.runtimes.cpython.threads import PythonThread
 from gdbdl.runtimes.cpython.waits import BOOTSTRAP, Awaited, is_in

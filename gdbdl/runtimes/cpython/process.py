@@ -47,6 +47,7 @@ class PythonProcess:
         # One that began after the kernel's list was read may hold anything.
         self._all_seen = view.all_threads_seen and all(tid_of(view, s.ident, s.native_id) for s in states if s.frames)
         self._parked: dict[int, int] = {}  # where each waiter's stack says which lock it wants
+        self._tids = {thread.object: tid for tid, thread in self.threads.items()}
         self._awaited: dict[int, Awaited] = {}
         self._locks: dict[int, Lock] = {}  # by object
         self.waits: dict[int, Wait] = {}
@@ -81,10 +82,10 @@ class PythonProcess:
         awaited = thread and awaited_by(self._runtime, thread.frames, futex.address, sp, self._objects)
         if not awaited or not awaited.object:
             return False
-        if awaited.object not in self._locks:
-            lock = lock_of(self._runtime, awaited)
-            owner = next((each.tid for each in self.threads.values() if each.object == awaited.object), None)
-            self._locks[awaited.object] = lock._replace(owner=owner, busy=str(lock.id) in busy)
+        lock = self._locks.get(awaited.object) or lock_of(self._runtime, awaited)
+        is_woken = self._heap.signed(futex.address, 4) and lock.category == "lock"  # its semaphore has been posted
+        is_busy = lock.busy or bool(is_woken) or str(lock.id) in busy
+        self._locks[awaited.object] = lock._replace(owner=self._tids.get(awaited.object), busy=is_busy)
         self._awaited[tid] = awaited
         if self._heap.layout.minor >= PARKS_FROM:
             self._parked[tid] = futex.address - WORD
@@ -228,7 +229,13 @@ class PythonProcess:
         heap, variable, found = self._heap, self._runtime.variable, []
         for frame in (frame for thread in self.threads.values() for frame in reversed(thread.frames)):
             if frame.code.name == "runtestprotocol" and not frame.code.is_own:
-                found.append(f"pytest is running {heap.text(heap.attribute(variable(frame, 'item'), '_nodeid'))}.")
+                item = variable(frame, "item")
+                names = (
+                    heap.attribute(item, "_nodeid"),
+                    heap.path(item, "_id", "_str_cache"),
+                    heap.attribute(item, "name"),
+                )
+                found.append(f"pytest is running {next(filter(None, map(heap.text, names)), 'a test')}.")
             elif is_in(frame, "/unittest/case.py", "run") and not found:
                 case = variable(frame, "self")
                 method = heap.text(heap.attribute(case, "_testMethodName"))

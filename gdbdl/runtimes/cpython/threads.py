@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from gdbdl.primitives.python.gil import recorded_tid
 from gdbdl.primitives.view import ProcessView
+from gdbdl.runtimes.cpython.code import Code
 from gdbdl.runtimes.cpython.frames import Frame, Runtime, ThreadState
 
 _DEFAULT_NAME = re.compile(r"MainThread|(Thread|Dummy|ThreadPoolExecutor|asyncio)[-_][\d_]+( \(.*\))?")
@@ -20,6 +21,11 @@ class PythonThread(NamedTuple):
     frames: tuple[Frame, ...]  # innermost first, through every interpreter that it has entered
     complete: bool
     object: int  # its threading.Thread, or 0
+
+    @property
+    def places(self) -> tuple[tuple[Code, int], ...]:
+        """The same for all threads that are at the same lines."""
+        return tuple((frame.code, frame.unit) for frame in self.frames)
 
 
 def tid_of(view: ProcessView, ident: int, native_id: int = 0) -> int | None:
