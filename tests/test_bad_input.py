@@ -44,7 +44,7 @@ def test_not_a_core(bank, tmp_path):
     assert "No such file" in refusal(tmp_path / "absent")
 
 
-@pytest.mark.parametrize("argv", [[], ["attach"], ["attach", "abc"], ["attach", "1", "--graph", "a.gif"]])
+@pytest.mark.parametrize("argv", [[], ["attach"], ["attach", "0"], ["attach", "1", "--graph", "a.gif"]])
 def test_bad_usage(argv):
     done = gdbdl(*argv)
     assert (done.returncode, done.stderr.startswith("usage:")) == (2, True)
