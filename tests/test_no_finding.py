@@ -39,10 +39,12 @@ def test_the_odd_threads_of_a_crowd_come_first_by_every_route():
             assert len(text.splitlines()) <= SCREEN
 
 
-def test_running_threads_are_sampled_and_no_call_fails():
+def test_running_threads_are_sampled_and_no_call_fails(monkeypatch):
     with hanging(PROGRAM, env={**os.environ, "BUSY": "1"}) as hang:
         report = diagnose(hang)
         text = gdbdl("attach", hang.pid).stdout
+        monkeypatch.setattr(sampling, "_PATIENCE", 0)  # as if it got no processor
+        assert hang.tids["reader"] in sampling.transferring(hang.pid, hang.tids.values())
         assert hang.process.poll() is None  # it exits if a stop breaks into read() or epoll_wait()
         in_core = gdbdl(gcore(hang)).stdout
     assert report["verdict"] == "clear"

@@ -20,6 +20,7 @@ SAMPLES = 6
 _QUIET, _IN_KERNEL = 40_000_000, 200_000_000  # nanoseconds on a processor: before a stop, and before giving up on one
 _PATIENCE, _INTERVAL = 2.5, 0.002  # seconds, for all threads together
 _RED_ZONE, _STACK_COPIED = 128, 32 * 1024
+_TICK = 10_000_000  # nanoseconds: /proc counts in USER_HZ, which is 100
 _UTIME = 11  # among the fields that follow the name in /proc/PID/stat: see proc(5)
 
 # Why a thread was not stopped.
@@ -41,7 +42,7 @@ def _counters(pid: int, tid: int) -> _Counters | None:
     if len(stat) <= _UTIME + 1 or stat[0] in b"TtZX":
         return None
     user, system = int(stat[_UTIME]), int(stat[_UTIME + 1])
-    run_time = (int(run[0]) if run else 0) or (user + system) * 10_000_000
+    run_time = (int(run[0]) if run else 0) or (user + system) * _TICK
     sleeps = procfs.status(pid, tid).get("voluntary_ctxt_switches")
     return _Counters(stat[0] != b"R", sleeps, procfs.read(f"{folder}/io").partition(b"syscr")[0], user, run_time)
 
@@ -88,7 +89,8 @@ def transferring(pid: int, tids: Iterable[int]) -> set[int]:
                 del watched[tid]
             if reason in ("transfers", "kernel"):
                 found.add(tid)
-    return found
+    # On a machine too busy to have run it meanwhile, a thread is judged by its past.
+    return found | {tid for tid, past in watched.items() if past.user_ticks * _TICK < past.run_time // 10}
 
 
 def _reason(before: _Counters, now: _Counters, is_first: bool) -> Reason | None:
