@@ -39,7 +39,7 @@ def review_handovers(holds: Holds) -> None:
     for tid in threads[:_MAX_THREADS]:
         outlook = holds.search.forward.outlook(tid, left) or Outlook()
         is_complete = is_complete and outlook.complete
-        released = dict.fromkeys(left, False) if outlook.releases_unknown else {}
+        released = {address: False for address, each in left.items() if outlook.releases_unknown and each.taker != tid}
         for address, is_sure in {**released, **outlook.releases}.items():
             if address == holds.search.forward.awaited(tid):
                 continue  # it will have taken it by then

@@ -60,6 +60,7 @@ class Run:
         self._start = emulator.sandbox.blocks
         self._awaited: int | None = None
         self._taken: Counter[int] = Counter()
+        self._unplaced: Counter[str] = Counter()  # locks that were taken at an unknown address, by primitive
         self._retaken: Counter[int] = Counter()
         self._sleeps: Counter[int] = Counter()
         self._waited: defaultdict[int, set[int]] = defaultdict(set)  # for each event, the calls that slept on it
@@ -110,8 +111,10 @@ class Run:
                 yield event
             if emulator.end == "finished":
                 return
+            # The entry point traps if it is returned to, which it is only after a frame has been cut short.
+            is_past_end = has_exited or (not self.sure and emulator.frame == len(emulator.frames) - 1)
+            self._faulted |= emulator.end == "fault" and not is_past_end
             self.sure = self.sure and emulator.end == "signal"
-            self._faulted |= emulator.end == "fault" and not has_exited
             has_exited = has_exited or emulator.end == "exit"
             caller = next((index for index in emulator.ours if index > emulator.frame), None)
             if caller is None or emulator.sandbox.blocks > limit:
@@ -122,7 +125,8 @@ class Run:
         """False if it shows that the frame is going round in circles."""
         if len(self._calls) < _MAX_CALLS and (call := library_call(self.emulator, event, self.sure)):
             self._calls[call] = None
-        self._faulted |= event.is_unplaced
+        if event.is_unplaced:
+            return self._lose_track(event)
         if event.action == "acquire":
             return self._acquire(event)
         if event.action in ("sleep", "pause"):
@@ -134,6 +138,12 @@ class Run:
             self._releases.append(Release(event.address, event.type, self.sure, after_wait=bool(waited)))
             waited.discard(min(waited, default=0))
         return True
+
+    def _lose_track(self, event: Event) -> bool:
+        """The lock is in a register that is not known, so it may be any that the thread releases later."""
+        self._faulted, self.sure = True, False
+        self._unplaced[event.type] += {"acquire": 1, "release": -bool(self._unplaced[event.type])}.get(event.action, 0)
+        return event.action != "sleep" or self._sleep(event)
 
     def _acquire(self, event: Event) -> bool:
         address = event.address
@@ -148,6 +158,9 @@ class Run:
 
     def _release(self, event: Event) -> None:
         address = event.address
+        if not self._taken[address] and self._unplaced[event.type]:
+            self._unplaced[event.type] -= 1
+            return
         if not self._taken[address]:
             self._releases.append(Release(address, event.type, self.sure))
             return
