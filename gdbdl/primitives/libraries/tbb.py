@@ -19,7 +19,7 @@ RW_MUTEX = Traits("tbb-rw-mutex", "TBB rw_mutex", has_readers=True)
 
 HEADERS, LIBRARY = r"_ZN3tbb6detail2d\d", r"_ZN3tbb6detail2r1"
 _PLAIN, _RW = HEADERS + "(5mutex|10spin_mutex)", HEADERS + "(8rw_mutex|13spin_rw_mutex)"
-_TAKING = rf"({_PLAIN}|{_RW})(4lock|11lock_shared)Ev"
+TAKING = rf"({_PLAIN}|{_RW})(4lock|11lock_shared)Ev"
 _WAIT_ON_ADDRESS = LIBRARY + "15wait_on_addressE"
 
 
@@ -39,7 +39,7 @@ def _decode_sleeper(view: ProcessView, call: BlockedCall) -> Decoded | None:
 
 
 def _frames(call: BlockedCall) -> int:
-    return frames_of(call, _TAKING) if call.futex else 0  # those of a spinning thread come and go
+    return frames_of(call, TAKING) if call.futex else 0  # those of a spinning thread come and go
 
 
 def plain(view: ProcessView, call: BlockedCall, address: int, woken: tuple[Word, ...] = ()) -> Decoded:

@@ -45,7 +45,10 @@ def _decode_spinner(view: ProcessView, call: BlockedCall) -> Decoded | None:
     shared = (is_writer or is_reader or is_upgrader) and tbb.shared(
         view, call, address, "read" if is_reader else "write"
     )
-    return shared._replace(lock=shared.lock._replace(traits=SPIN_RW)) if shared else None
+    if not shared:
+        return None
+    wait = shared.wait._replace(retries=frame_in(call, tbb.TAKING) is not None)  # its own loops have no other way out
+    return shared._replace(lock=shared.lock._replace(traits=SPIN_RW), wait=wait)
 
 
 class _Layout(NamedTuple):
@@ -95,7 +98,13 @@ def _nodes(view: ProcessView, mutex: int) -> Iterator[tuple[int, int]]:
 
 def _waiting_in_queue(view: ProcessView, call: BlockedCall, layout: _Layout, mutex: int, node: int) -> Decoded:
     """The links only lead away from the holders, whose nodes have to be found on their stacks."""
-    by_next = {_next(view, layout, other): (other, tid) for other, tid in _nodes(view, mutex)}
+    # Saved registers can look like a node, with the mutex and the waiter's own node side by side.
+    nodes = [
+        each for each in _nodes(view, mutex) if view.memory.integer(each[0] + layout.going, layout.going_size) in (0, 1)
+    ]
+    by_next = {
+        _next(view, layout, other): (other, tid) for other, tid in sorted(nodes, key=lambda each: each[1] != call.tid)
+    }
     ahead, first = [], node
     while first in by_next:
         ahead.append(by_next.pop(first))
