@@ -26,7 +26,7 @@ def main() -> int:
         folder = options.keep or Path(scratch)
         folder.mkdir(exist_ok=True)
         for seed in range(*map(int, options.seeds.split(":"))):
-            result = score(seed, folder, gdb, folder)
+            result = score(seed, folder, gdb, folder, precompiles=True)
             row = {"pairs": 1, "found": result.is_found, "as one": len(result.planted) == 1 and result.is_found}
             row["twins accused"] = bool(result.twin)
             if options.clang:

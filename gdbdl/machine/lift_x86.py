@@ -57,6 +57,7 @@ _ARITHMETIC = {name: name for name in ("add", "sub", "and", "or", "xor", "shl", 
 _ARITHMETIC.update(imul="mul", sal="shl")
 _ATOMIC = {"xchg": "set", "xadd": "add", "add": "add", "sub": "add", "and": "and"}
 _MOVES = {"mov", "movabs", "movzx"}
+_COMMON = {*_MOVES, "lea", "cmp", "test", "add", "sub", "and"}  # four in five, so they are tried first
 _VECTOR_MOVES = {"movups", "movaps", "movdqu", "movdqa", "movapd", "movupd"}
 _INERT = re.compile(r"nop|endbr64|pause|[lms]fence|prefetch.*|v?zeroupper|cld|fwait")
 _STRING = re.compile(r"(movs|stos|lods|scas|cmps)[bwdq]")
@@ -68,10 +69,11 @@ _IMPLICIT = {  # the registers that an instruction writes without naming them
     "syscall": ("rax", "rcx", "r11"),
     "cpuid": ("rax", "rbx", "rcx", "rdx"),
 }
+_DISPLACED = re.compile(r"(?:(\w+) ptr )?\[(\w+) ([+-]) (0x[0-9a-f]+|[0-9])\]")
 _FORGET_FLAGS = Compare(UNKNOWN, 0, 8)
 # call, jmp and jcc with a 32-bit offset, call and jmp through a slot, and a short jmp. The offset is only looked at,
 # since the opcode may be a part of another instruction, and the real one may start among the next bytes.
-_TRANSFER = re.compile(rb"(?:[\xe8\xe9]|\x0f[\x80-\x8f]|\xff[\x15\x25])(?=(....))|\xeb(?=(.))", re.DOTALL)
+_TRANSFER = re.compile(rb"(?:[\xe8\xe9]|\x0f[\x80-\x8f]|\xff[\x15\x25])(?=(...[^\x20-\xdf]))|\xeb(?=(.))", re.DOTALL)
 # Opcode ff /2 and /4. Left out are the forms that a negative offset and the next instruction often spell.
 _INDIRECT = re.compile(
     rb"\xff[\x10-\x14\x16\x17\x20-\x24\x26\x27\x50-\x57\x60-\x63\x91-\x97\xa0-\xa7\xd0-\xd7\xe0-\xe7]|[^\xff]\xff\x90"
@@ -135,6 +137,8 @@ def lift(address: int, size: int, mnemonic: str, operands: str) -> tuple[Op, ...
 
 @lru_cache(maxsize=8192)
 def _lift(mnemonic: str, text: str) -> tuple[Op, ...]:
+    if mnemonic in _COMMON and (plain := _scalar(mnemonic, list(map(_operand, text.split(", "))))) is not None:
+        return tuple(plain)
     *prefixes, name = mnemonic.split()
     if _INERT.fullmatch(name):
         return ()
@@ -172,6 +176,10 @@ def _operand(text: str) -> _Operand:
     if "[" not in text:
         constant = _number(text)
         return _Operand(0) if constant is None else _Operand(8, constant=constant & MASK)
+    if simple := _DISPLACED.fullmatch(text):
+        width, base, sign, number = simple.groups()
+        if base in _REGISTERS and _REGISTERS[base].size == 8:
+            return _Operand(_SIZES.get(width, 8), None, ("add", base, int(sign + number, 0) & MASK))
     before, _, inside = text.partition("[")
     address: Expression = "fs_base" if "fs:" in before else 0
     for part in inside.partition("]")[0].replace("- ", "+ -").split(" + "):
@@ -187,6 +195,8 @@ def _operand(text: str) -> _Operand:
 
 
 def _number(text: str) -> int | None:
+    if text in _REGISTERS:  # an exception takes longer than all the rest
+        return None
     try:
         return int(text, 0)
     except ValueError:

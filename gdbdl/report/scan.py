@@ -43,6 +43,7 @@ def cause(finding: Finding) -> str:
     function, lock = function_of(first.function), printable(first.hold.lock)
     if finding.pattern == patterns.LEAK:
         ending = "can be left by an exception" if finding.throws else "can return" if finding.release else "returns"
+        ending = ending if finding.exit else "can go round its loop"
         others = "other paths release it" if finding.release else "nothing releases it"
         return f"{function} {ending} with {lock} held, and {others}."
     if finding.pattern == patterns.UPGRADE:

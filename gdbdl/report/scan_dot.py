@@ -31,6 +31,9 @@ def _draw_finding(frame: Any, prefix: str, finding: Finding) -> None:
         dot.add_lock(frame, node, [printable(place.hold.lock)], colour)
         if not place.wait:
             following, verb = f"{prefix}exit", "throws" if finding.throws else "returns"
-            dot.add_thread(frame, following, [f"{verb} with it held", line_of(place_in(finding.exit))], colour)
+            lines = (
+                [f"{verb} with it held", line_of(place_in(finding.exit))] if finding.exit else ["loops with it held"]
+            )
+            dot.add_thread(frame, following, lines, colour)
         step = place.wait or place.hold
         dot.add_edge(frame, node, following, function_of(place.function), step.mode, step.stack, colour)

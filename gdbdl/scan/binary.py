@@ -131,7 +131,11 @@ class Binary:
         slot = image and self.lifter.stub_slot(image.read(target, _STUB_SIZE), target)
         if image and slot in image.slots:
             return image.slots[slot]
-        return target if image and self.parts(target) else None
+        return target if image and (self.parts(target) or self._is_in_libc(image, target)) else None
+
+    def _is_in_libc(self, image: Image, address: int) -> bool:
+        layout, region = self._layout(image), image.region_at(address)
+        return address >= layout.libc_start and address in layout.names and bool(region and region.flags & elf.PF_X)
 
 
 class _Layout:
@@ -176,7 +180,13 @@ class _Layout:
             if symbol.is_function and symbol.address not in starts and self._is_code(symbol.address, end):
                 found[symbol.address] = (Part(symbol.address, end),)
         found.update((part.start, (part,)) for part in self._guessed(found))
-        return _without_overlaps(found)
+        return {start: parts for start, parts in _without_overlaps(found).items() if start < self.libc_start}
+
+    @cached_property
+    def libc_start(self) -> int:
+        """A static program has the C library last, from what `_start` calls on. Its own locking is not the user's."""
+        starts = (symbol.address for symbol in self._image.symbols if symbol.name == "__libc_start_main")
+        return min(starts, default=_EXTERNAL) if not self._image.needed else _EXTERNAL
 
     def _is_code(self, start: int, end: int) -> bool:
         region = self._image.region_at(start)

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 
-from gdbdl.scan.facts import Fact, Facts, assume
+from gdbdl.scan.facts import POINTER, Fact, Facts, assume
 from gdbdl.scan.outline import Call, Cell
 from gdbdl.scan.state import Constants, read_cell
 from gdbdl.scan.values import (
+    ARGUMENTS,
     FRAME,
     OPAQUE,
     Atom,
     Loader,
     Maybe,
     Value,
-    atom,
     atoms_in,
     contents,
     offset_of,
@@ -30,7 +31,7 @@ _simplicity = operator.attrgetter("loads", "depth", "rank")
 
 class Binding:
     def __init__(self, arguments: Sequence[Maybe], load: Loader, more: Mapping[Atom, Maybe] | None = None) -> None:
-        self._known: dict[Atom, Maybe] = {atom("argument", index): value for index, value in enumerate(arguments)}
+        self._known: dict[Atom, Maybe] = dict(zip_longest(ARGUMENTS, arguments))
         self._known.update(more or ())
         self._load = load
 
@@ -90,4 +91,7 @@ def is_definite(lock: Value) -> bool:
 def conditions_for_callers(facts: Mapping[Atom, Fact]) -> Facts:
     """The simplest of those that a caller could confirm or deny."""
     usable = [each for each in facts if each.born < 0 and each.loads <= _MAX_LOADS and not each.is_opaque]
-    return {each: facts[each] for each in sorted(usable, key=_simplicity)[:_MAX_CONDITIONS]}
+    usable.sort(key=_simplicity)
+    pointers = [each for each in usable if facts[each] == POINTER]  # there are few, and they seldom decide anything
+    chosen = [each for each in usable if each not in pointers][:_MAX_CONDITIONS] + pointers
+    return {each: facts[each] for each in chosen}

@@ -33,7 +33,9 @@ def check(program: Program, catalogue: Catalogue) -> Outcome:
     nestings = _without_copies([each for nesting in suspects for each in in_contexts(contexts, nesting)])
 
     leaked = {fault.sides[0][0].hold.trail for fault in leaks.faults if not fault.doubt}
-    again = (each for each in nestings if each.is_relock and each.trails[0] not in leaked)
+    # What follows from a leak in the same function is no finding of its own.
+    nestings = [each for each in nestings if each.trails[0] not in leaked]
+    again = (each for each in nestings if each.is_relock)
     inversions = Inversions()
     inversions.search([each for each in nestings if not each.is_relock])
     faults = [*inversions.faults, *find_relocks(program, catalogue, again), *leaks.faults]

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 from gdbdl.scan.binding import conditions_for_callers
-from gdbdl.scan.facts import Fact
+from gdbdl.scan.facts import POINTER, Fact
 from gdbdl.scan.names import Basis, Name
 from gdbdl.scan.outline import Trail
 from gdbdl.scan.program import Program, Taken
@@ -47,7 +47,7 @@ class Contexts:
         """In which a block is reached on some conditions. There is none if no caller can meet them."""
         if function == self._program.main:
             return [Context(span=self._threads.span(function, position))]
-        asked = dict([item for item in conditions_for_callers(conditions).items() if item[0].has_argument])
+        asked = dict([item for item in conditions_for_callers(conditions).items() if _is_telling(*item)])
         found = self._of(function, dict(list(asked.items())[:_MAX_CONDITIONS]))
         for lock in released:
             name = self._program.namer.name(function, lock, function)
@@ -79,7 +79,8 @@ class Contexts:
         found = []
         if program.is_entry(function):
             is_unused = program.is_unused(function)
-            is_refuted = (bool(callers) and not possible) or (is_unused and any(not each.loads for each in conditions))
+            has_flag = any(not each.loads for each in conditions)
+            is_refuted = (bool(callers) and not possible) or (is_unused and has_flag)
             found.append(Context((), span, _BY_USER if is_refuted else "", is_unused))
         for caller, call, known in possible:
             if any(each.includes(Context()) for each in found):
@@ -97,6 +98,10 @@ class Contexts:
         for other in others:
             best = best._replace(gates=common_holds(best.gates, other.gates), span=None)
         return [best]
+
+
+def _is_telling(subject: Atom, fact: Fact) -> bool:
+    return subject.has_argument and fact != POINTER
 
 
 def _without(gates: Sequence[Taken], released: Name) -> tuple[Taken, ...]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from gdbdl.scan.values import COMPARISONS, FRAME, LOW, OPERATIONS, Atom, Maybe, Value, shifted
 
-_MAX_NUMBERS = 16
+_MAX_NUMBERS = 64
 
 
 class Fact(NamedTuple):
@@ -20,6 +20,7 @@ class Fact(NamedTuple):
 
 Facts = dict[Atom, Fact]
 ZERO, NONZERO = Fact(True, frozenset({0})), Fact(False, frozenset({0}))
+POINTER = Fact(False, frozenset({0, 1}))  # of an argument that has been dereferenced
 
 
 @functools.lru_cache(1 << 12)

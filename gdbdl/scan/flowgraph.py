@@ -12,7 +12,7 @@ from gdbdl.machine.disassembler import Disassembler, Listing, Raw
 from gdbdl.scan.binary import Binary
 from gdbdl.scan.steps import Compiled, Step, compile_instruction, reader
 
-_MAX_CACHED = 60_000  # different instructions
+_MAX_CACHED = 120_000  # different instructions
 _MAX_HANDLER_TABLE = 1 << 16
 
 

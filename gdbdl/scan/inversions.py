@@ -33,6 +33,7 @@ class Inversions:
     def __init__(self) -> None:
         self.faults: list[Fault] = []
         self.is_complete = True
+        self._involved: set[Hashable] = set()
         self._explained: set[Hashable] = set()
 
     def search(self, nestings: Sequence[Nesting]) -> None:
@@ -83,7 +84,11 @@ class Inversions:
         blamed = [index for index, side in enumerate(sides) if len({each.origin for each in side}) == fewest]
         self._explained.update(_place(each) for index in blamed for each in choices[index])
         sides = sides[blamed[0] :] + sides[: blamed[0]]
-        self.faults.append(Fault(patterns.ORDER_INVERSION, tuple(map(_listed, sides)), doubt))
+        # Two functions that take the same locks in opposite orders are one bug, however many locks there are.
+        involved = {(frozenset(each.origin for each in cast), each.hold.name.key) for each in cast}
+        if self._involved.isdisjoint(involved):
+            self.faults.append(Fault(patterns.ORDER_INVERSION, tuple(map(_listed, sides)), doubt))
+        self._involved |= involved
         return [cycle[index] for index in blamed]
 
     def _places(self, cast: Sequence[Nesting], index: int, choices: Iterable[Nesting], doubt: str) -> list[Nesting]:

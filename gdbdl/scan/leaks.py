@@ -6,7 +6,9 @@ a leak is that some caller releases the lock.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
 
 from gdbdl import patterns
 from gdbdl.scan import facts
@@ -17,6 +19,7 @@ from gdbdl.scan.outline import Escape, Trail, may_alias
 from gdbdl.scan.program import Program
 from gdbdl.scan.values import Value
 
+_PAIRINGS_PER_RELEASER = 4  # with so many, the releases that stand alone are not how the lock is used
 _MAX_LEVELS = 3  # of callers that are searched for a release
 
 
@@ -25,7 +28,6 @@ class Leaks:
         self._program = program
         paired = [trail for outline in program.outlines.values() for trail in outline.paired]
         self._claimed = {trail[start:] for trail in paired for start in range(1, len(trail))}
-        self._releasers = self._unmatched_releases()
         self.faults = [fault for function in program.outlines for fault in self._in(function)]
         self._leaked = {fault.sides[0][0].hold.trail for fault in self.faults}
 
@@ -33,15 +35,40 @@ class Leaks:
         """Whether a hold is one that a callee has leaked."""
         return any(trail[start:] in self._leaked for start in range(1, len(trail)))
 
-    def _unmatched_releases(self) -> list[Name]:
-        """The locks that are released, with no acquisition in sight, by functions that anyone may call."""
+    @cached_property
+    def _releasers(self) -> list[tuple[int, Name]]:
+        """The functions that anyone may call, and that release a lock with no acquisition in sight."""
         program = self._program
         return [
-            program.namer.name(function, lock, site)
+            (function, program.namer.name(function, lock, site))
             for function, outline in program.outlines.items()
             if outline.strays and program.is_entry(function)
             for lock, site in outline.strays
         ]
+
+    @cached_property
+    def _pairings(self) -> Counter[Hashable]:
+        """How many places take each lock and release it again."""
+        program = self._program
+        return Counter(
+            name.key
+            for function, outline in program.outlines.items()
+            if outline.paired
+            for trail, name in program.hold_names(function)
+            if trail in outline.paired
+        )
+
+    def _has_releaser(self, function: int, names: Sequence[Name]) -> bool:
+        """Whether the lock seems to be one that is taken in one call and released in another."""
+        program = self._program
+        is_unused = program.is_unused(function)
+        found = {
+            releaser
+            for releaser, other in self._releasers
+            if (is_unused or not program.is_unused(releaser)) and any(_may_be(name, other) for name in names)
+        }
+        is_exception = all(self._pairings[name.key] >= _PAIRINGS_PER_RELEASER * len(found) for name in names)
+        return bool(found) and (program.is_entry(function) or not is_exception)
 
     def _in(self, function: int) -> Iterator[Fault]:
         program, outline = self._program, self._program.outlines[function]
@@ -49,7 +76,7 @@ class Leaks:
         for escape in outline.escapes:
             hold, trail = escape.hold, escape.hold.trails[0]
             release = next((outline.paired[each] for each in hold.trails if each in outline.paired), 0)
-            if trail in reported or hold.many or not self._starts_here(function, escape, bool(release)):
+            if trail in reported or not self._starts_here(function, escape, bool(release)):
                 continue
             taken = program.taken(function, hold)
             names = program.names_in_callers(function, hold.lock, taken.name)
@@ -67,7 +94,9 @@ class Leaks:
             return is_paired or any(trail in self._claimed for trail in trails)
         if any(trail in self._claimed for trail in trails):
             return False
-        return not self._is_released_above(function, for_callers(escape.hold.lock), _MAX_LEVELS)
+        exits = self._program.outlines[function].effect.exits
+        is_passed_on = any(trails[0] in hold.trails for exit in exits for hold in exit.acquired)
+        return is_passed_on or not self._is_released_above(function, for_callers(escape.hold.lock), _MAX_LEVELS)
 
     def _is_meant(self, trail: Trail) -> bool:
         """Whether a callee is meant to return with this hold: a caller releases it, or all that it does is lock."""
@@ -92,7 +121,7 @@ class Leaks:
         program, hold = self._program, escape.hold
         if escape.is_handed:
             return None
-        has_releaser = any(_may_be(name, other) for name in names for other in self._releasers)
+        has_releaser = self._has_releaser(function, names)
         if not is_paired and not escape.throws:
             is_named = all(name.basis > Basis.OFFSET for name in names)
             if has_releaser or (not is_named and _is_given(hold.lock)):
@@ -127,4 +156,4 @@ def _is_failure(escape: Escape) -> bool:
 def _may_be(one: Name, other: Name) -> bool:
     if min(one.basis, other.basis) > Basis.OFFSET:
         return one.covers(other) or other.covers(one)
-    return one.offset is not None and one.offset == other.offset
+    return Basis.GLOBAL not in (one.basis, other.basis) and one.offset is not None and one.offset == other.offset

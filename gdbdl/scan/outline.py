@@ -65,7 +65,7 @@ class Escape(NamedTuple):
     """A lock that a function took, and that is still held at one of its exits."""
 
     hold: Hold
-    site: int  # of the return or the throw
+    site: int  # of the return or the throw; 0 where it is the next lap of a loop that begins
     throws: bool
     is_handed: bool  # the caller gets the lock's object, or a guard for it
     result: Fact | None

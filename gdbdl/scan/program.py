@@ -12,11 +12,12 @@ from gdbdl.scan.binding import Binding, for_callers
 from gdbdl.scan.callgraph import CallGraph
 from gdbdl.scan.indirect import Resolution
 from gdbdl.scan.models import Model, Role
-from gdbdl.scan.names import UNNAMED, Name, Namer, refined
+from gdbdl.scan.names import UNNAMED, Basis, Name, Namer, refined
 from gdbdl.scan.outline import Call, Hold, Outline, Trail
 from gdbdl.scan.values import Value, is_local
 
 _MAX_LEVELS = 8  # of callers that are asked for a lock's name
+_MAX_LOADS = 4  # on the way to a lock for which that is worth it
 _MAX_PLACES = 256  # at each of them
 
 
@@ -76,6 +77,13 @@ class Program:
         for address in self.graph.having(role):
             yield from self.callers.get(address, ())
 
+    def hold_names(self, function: int) -> Iterator[tuple[Trail, Name]]:
+        return ((trail, self._name(function, lock, trail)) for trail, lock in self._locks_of(function).items())
+
+    def is_in_wrapper(self, site: int) -> bool:
+        function = self.binary.function_around(site) or 0
+        return function in self.outlines and self.outlines[function].effect.changes_locks and self._size(function) < 512
+
     def is_exported(self, function: int) -> bool:
         return function in self._exported
 
@@ -132,6 +140,8 @@ class Program:
     def is_better_named_above(self, function: int, lock: Value, name: Name, levels: int = _MAX_LEVELS) -> bool:
         """Whether some caller knows more of a lock that a function is given."""
         if isinstance(lock, int) or not lock[0].has_argument or not levels or name.address is not None:
+            return False
+        if lock[0].loads > (_MAX_LOADS if name.basis <= Basis.OFFSET else 1):
             return False
         key = function, lock, name.key
         if key not in self._is_better:

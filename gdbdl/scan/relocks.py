@@ -15,6 +15,8 @@ from gdbdl.scan.program import Program, Taken
 from gdbdl.scan.values import FRAME, Maybe
 
 _KIND, _KIND_MASK, _RECURSIVE = 16, 3, 1  # glibc's pthread_mutex_t.__kind, and PTHREAD_MUTEX_RECURSIVE
+_FLAGS, _PREFERS_WRITERS = 48, 2  # its pthread_rwlock_t.__flags, and PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP
+_SHARED = 3  # calls at the end of two ways to a lock that make them one bug
 _MAY_BE_RECURSIVE = "the mutex may be a recursive one"
 
 
@@ -81,22 +83,37 @@ def _is_same(one: Name, other: Name) -> bool:
 
 
 def find_relocks(program: Program, catalogue: Catalogue, nestings: Iterable[Nesting]) -> Iterator[Fault]:
-    """One for each place where the lock is first taken."""
+    """One for each place where the lock is first taken, but only one for all that run into the same deep call."""
     kinds = Kinds(program)
     found: dict[Hashable, Fault] = {}
     for nesting in nestings:
         hold, want = nesting.hold, nesting.want
-        if hold.mode == want.mode == "read":
-            continue
-        is_recursive = _is_reentrant(kinds, catalogue, hold)
+        is_reread = hold.mode == want.mode == "read"
+        is_recursive = not _lets_writers_in(program, hold) if is_reread else _is_reentrant(kinds, catalogue, hold)
         if is_recursive:
             continue
         doubt = nesting.doubt or (_MAY_BE_RECURSIVE if is_recursive is None else "")
-        pattern = patterns.UPGRADE if hold.mode == "read" else patterns.RELOCK
+        pattern = patterns.RECURSIVE_READ if is_reread else patterns.UPGRADE if hold.mode == "read" else patterns.RELOCK
         key = pattern, nesting.origin, nesting.trails[0]
         if key not in found or (found[key].doubt and not doubt):
             found[key] = Fault(pattern, ((side_of(nesting),),), doubt)
-    return iter(found.values())
+    grouped: dict[Hashable, Fault] = {}
+    for place, fault in sorted(found.items(), key=lambda item: bool(item[1].doubt)):
+        ((side,),) = fault.sides
+        way = [site for site in (side.want.trail if side.want else ()) if not program.is_in_wrapper(site)]
+        group = (side.hold.name.key, *way[-_SHARED:]) if len(way) > _SHARED else place
+        first = grouped.setdefault(group, fault)
+        if first is not fault and first.doubt == fault.doubt:
+            grouped[group] = first._replace(sides=((*first.sides[0], side),))
+    return iter(grouped.values())
+
+
+def _lets_writers_in(program: Program, read: Taken) -> bool:
+    """Whether a global rwlock is initialised to make readers queue behind writers, and is written somewhere."""
+    if read.name.address is None or program.binary.word(read.name.address + _FLAGS, 4) != _PREFERS_WRITERS:
+        return False
+    holds = (hold for calls in program.calls.values() for call in calls for hold in call.held)
+    return any(hold.lock == read.name.address and hold.mode == "write" for hold in holds)
 
 
 def _is_reentrant(kinds: Kinds, catalogue: Catalogue, hold: Taken) -> bool | None:

@@ -29,7 +29,7 @@ class Context:
 
 
 class State:
-    __slots__ = ("bound", "context", "facts", "flags", "frame", "heap", "held", "registers", "released")
+    __slots__ = ("bound", "context", "facts", "flags", "frame", "heap", "held", "is_dead", "registers", "released")
 
     def __init__(self, context: Context) -> None:
         self.context = context
@@ -39,12 +39,13 @@ class State:
         self.facts: Facts = {}
         self.flags: tuple[Value, Value, int] | None = None  # the operands of the last comparison, and their size
         self.bound: tuple[Value, Value, int] | None = None  # the same at the last branch, for a jump table
+        self.is_dead = False  # it has followed a null pointer
         self.held: tuple[Hold, ...] = ()
         self.released: tuple[Value, ...] = ()
 
     def copy(self) -> State:
         new = State.__new__(State)
-        new.context, new.flags, new.bound = self.context, self.flags, self.bound
+        new.context, new.flags, new.bound, new.is_dead = self.context, self.flags, self.bound, False
         new.registers, new.frame, new.heap = self.registers.copy(), self.frame.copy(), self.heap.copy()
         new.facts, new.held, new.released = self.facts.copy(), self.held, self.released
         return new
@@ -78,6 +79,15 @@ class State:
             return self._load_slot(address[1], size)
         cell = self.heap.get(address)
         return contents(address, size) if cell is None else read_cell(cell, size)
+
+    def dereference(self, address: Value) -> None:
+        """Code has used an address, so on any path that goes on, its pointer is not null."""
+        if isinstance(address, tuple) and 0 <= address[1] < _LOWEST_ADDRESS:
+            fact = self.facts.get(address[0])
+            if fact == known.ZERO:
+                self.is_dead = True
+            elif fact is None and address[0].op == "argument":
+                self.facts[address[0]] = known.POINTER
 
     def _load_slot(self, offset: int, size: int) -> Maybe:
         cell = self.frame.get(offset)
@@ -114,10 +124,10 @@ class State:
             frame[offset] = value, size
 
     def clobber(self, address: Value) -> None:
-        """A callee may have written here. A guard's pointer to a lock that is held is taken to survive."""
+        """A callee may have written here. A guard of a lock that is held, {pointer, owns}, is taken to survive."""
         if isinstance(address, tuple) and address[0] is FRAME:
-            cell = self.frame.get(address[1])
-            if not cell or all(hold.lock != cell[0] for hold in self.held):
+            cells = self.frame.get(address[1]), self.frame.get(address[1] - 8)
+            if not any(cell and hold.lock == cell[0] for hold in self.held for cell in cells):
                 self._store_slot(address[1], 1, None)
             return
         self.heap.pop(address, None)

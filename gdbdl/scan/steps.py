@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from gdbdl.machine import ir
 from gdbdl.scan.state import State
-from gdbdl.scan.values import OPERATIONS, Maybe, compare, narrowed, shifted, signed
+from gdbdl.scan.values import FRAME, OPERATIONS, Maybe, compare, narrowed, shifted, signed
 
 Reader = Callable[[State], Maybe]
 Step = Callable[[State], None]
@@ -31,12 +31,15 @@ def compile_instruction(ops: Sequence[ir.Op]) -> Compiled:
         return Compiled(steps, steps, False, False)
     quiet = [op for op in ops if not isinstance(op, ir.Compare)]
     if len(quiet) == len(ops):
-        return Compiled(steps, steps, False, _has_flag(tuple(ops)))
-    return Compiled(steps, tuple(map(_step, reversed(_inlined(quiet)))), True, _has_flag(tuple(ops)))
+        return Compiled(steps, steps, False, _has_flag(ops))
+    return Compiled(steps, tuple(map(_step, reversed(_inlined(quiet)))), True, _has_flag(ops))
 
 
-def _has_flag(expression: Any) -> bool:
-    return isinstance(expression, tuple) and (expression[:1] == ("flag",) or any(map(_has_flag, expression)))
+def _has_flag(expression: Sequence[Any]) -> bool:
+    for part in expression:  # noqa: SIM110 (it runs for each instruction, and a generator is slower)
+        if part == "flag" or (isinstance(part, tuple) and _has_flag(part)):
+            return True
+    return False
 
 
 def _inlined(ops: Sequence[ir.Op]) -> Sequence[ir.Op]:
@@ -84,6 +87,8 @@ def _store(address: Reader, size: int, value: Reader) -> Step:
     def store(state: State) -> None:
         place = address(state)
         if place is not None:
+            if isinstance(place, tuple) and place[0] is not FRAME:
+                state.dereference(place)
             state.store(place, size, value(state))
 
     return store
@@ -128,6 +133,8 @@ def reader(expression: ir.Expression) -> Reader:
 def _load(address: Reader, size: int) -> Reader:
     def load(state: State) -> Maybe:
         place = address(state)
+        if isinstance(place, tuple) and place[0] is not FRAME:
+            state.dereference(place)
         return None if place is None else state.load(place, size)
 
     return load

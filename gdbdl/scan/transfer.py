@@ -25,7 +25,8 @@ class Transfer:
         self.taken: dict[Value, None] = {}
         self.paired: dict[Trail, int] = {}
         self.strays: dict[tuple[Value, int], None] = {}
-        self.swept: set[Trail] = set()  # the acquisitions with which a loop takes many locks
+        self.swept: dict[Trail, Hold] = {}  # the acquisitions that a loop repeats while it has the last lap's lock
+        self.gathered: set[Trail] = set()  # those that are released under another name, as by a second loop
 
     def apply(self, state: State, effect: Effect, arguments: Sequence[Maybe], site: int) -> list[tuple[State, bool]]:
         """The states after a call, each with whether the callee threw. Uses up `state`."""
@@ -78,8 +79,8 @@ class Transfer:
             if trails[0] in earlier.trails and earlier in state.held:  # from an earlier lap
                 index = state.held.index(earlier)
                 if earlier.lock != lock or earlier.aged:
-                    self.swept.update(trails)
-                    state.held = (*state.held[:index], earlier._replace(many=True), *state.held[index + 1 :])
+                    several = self.swept[trails[0]] = earlier._replace(lock=lock, many=True, aged=False)
+                    state.held = (*state.held[:index], several, *state.held[index + 1 :])
                 return
         if len(state.held) < _MAX_HELD:
             state.held += (hold._replace(trails=trails),)
@@ -87,12 +88,15 @@ class Transfer:
     def _release(self, state: State, lock: Value, site: int) -> None:
         index = find_hold(state.held, lock)
         if index is not None:
-            for trail in state.held[index].trails:
+            hold = state.held[index]
+            for trail in hold.trails:
                 self.paired.setdefault(trail, site)
+            if hold.lock != lock or hold.aged:
+                self.gathered.update(hold.trails)
             state.held = state.held[:index] + state.held[index + 1 :]
             return
         # The next lap of a sweep, or a path that cannot happen: no caller has a lock that only this function names.
-        if self.swept or any(may_alias(lock, each) for each in self.taken if is_local(each)):
+        if self.swept or (is_local(lock) and any(may_alias(lock, each) for each in self.taken)):
             return
         if lock not in self.taken:
             self.strays[lock, site] = None

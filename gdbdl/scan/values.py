@@ -76,6 +76,7 @@ FRAME = atom("frame")  # the stack pointer on entry
 THREAD = atom("thread")  # the thread pointer
 RETURNED = atom("returned")  # in a function's effect: what it returns
 OPAQUE = atom("opaque")  # an object that only a callee could name
+ARGUMENTS = tuple(atom("argument", index) for index in range(16))
 _PERMANENT = dict(_atoms)
 
 
@@ -86,7 +87,7 @@ def forget_atoms() -> None:
 
 
 def argument(index: int, offset: int = 0) -> tuple[Atom, int]:
-    return atom("argument", index), offset
+    return ARGUMENTS[index] if index < len(ARGUMENTS) else OPAQUE, offset
 
 
 def signed(number: int, size: int = 8) -> int:

@@ -133,6 +133,8 @@ class _Walk:
             for step in decoder.prepare(block) if block.steps is None else block.steps:
                 step(state)
             control = block.control
+            if state.is_dead:
+                continue
             if isinstance(control, ir.Branch):
                 self._branch(block, state, control)
             elif isinstance(control, ir.Call):
@@ -251,12 +253,15 @@ class _Walk:
                 continue  # which exceptions a handler takes is not known, so it is taken to be the one that was thrown
             value = state.registers.get(result)
             for hold in state.held:
-                if hold.trails[0] not in transfer.swept:
+                if hold.trails[0] not in transfer.swept or hold.trails[0] not in transfer.gathered:
                     is_handed = not throws and exits.is_handed(state, hold, value)
                     escape = Escape(hold, site, throws, is_handed, facts.about(state.facts, value))
                     escapes.setdefault((hold.trails[0], throws), escape)
             if merged.setdefault((key, throws), state) is not state:
                 Merger(merged[key, throws], state, len(self._blocks) + 2, False).merge(self._numbers)
+        for trail, hold in transfer.swept.items():
+            if trail not in transfer.gathered:  # a thread's loop may never end
+                escapes.setdefault((trail, False), Escape(hold, 0, False, False, None))
         endings = [(state, key[1]) for key, state in merged.items() if isinstance(key, tuple)]
         ways = [exits.exit_of(state, state.registers.get(result), throws, is_small) for state, throws in endings]
         returns = [way for way in ways if not way.throws]

@@ -10,7 +10,7 @@ from gdbdl.scan.pipeline import scan
 from gdbdl.symbols.gdb_process import Gdb
 from tests.generators.faults.plan import Plan, draw
 from tests.generators.faults.source import write
-from tests.harness import CACHE, build, needs
+from tests.harness import BUILDS, CACHE, build, needs
 
 
 class Score(NamedTuple):
@@ -29,9 +29,21 @@ def source_of(plan: Plan, is_faulty: bool, folder: Path) -> Path:
     return path
 
 
-def score(seed: int, folder: Path, gdb: Gdb, cache: Path = CACHE) -> Score:
+def _precompiled(setting: str, folder: Path) -> list[str]:
+    """The flags to use the standard headers ready parsed, which is two thirds of the time that a build takes."""
+    header, (_, compiler, flags, *_) = folder / f"{setting}.h", BUILDS[setting]
+    compiled = header.with_suffix(".h.pch" if "clang" in compiler else ".h.gch")
+    if not compiled.exists():
+        header.write_text("#include <mutex>\n#include <shared_mutex>\n")
+        options = ["-std=c++17", *flags.split(), "-w", "-pthread", "-c", "-x", "c++-header"]
+        subprocess.run([compiler, *options, header, "-o", compiled], check=True)
+    return ["-include", str(header)]
+
+
+def score(seed: int, folder: Path, gdb: Gdb, cache: Path = CACHE, precompiles: bool = False) -> Score:
     plan = draw(seed)
-    programs = (build(source_of(plan, is_faulty, folder), plan.build, cache=cache) for is_faulty in (True, False))
+    flags = _precompiled(plan.build, cache) if plan.is_cpp and precompiles else ()
+    programs = (build(source_of(plan, is_faulty, folder), plan.build, flags, cache) for is_faulty in (True, False))
     planted, twin = (tuple(each.pattern.name for each in scan([str(path)], gdb).likely) for path in programs)
     return Score(plan, planted, twin)
 
