@@ -58,7 +58,15 @@ class Effects:
         timeout = None if effect.timeout is None else state.value(self._arch.arguments[effect.timeout], place)
         is_sure = isinstance(timeout, int) and timeout & _SIGN
         outcomes = [] if effect.failure is None or is_sure else [self._returning(state.copy(), effect.failure)]
-        state.acquire(Acquisition(lock, effect.type, effect.mode, path))
+        # Unoptimised code can seem to call its slow path after its fast one has succeeded.
+        is_repeat = (
+            effect.emulated
+            and effect.mode == "write"
+            and state.held[-1:]
+            and state.held[-1][:3] == (lock, effect.type, "write")
+        )
+        if not is_repeat:
+            state.acquire(Acquisition(lock, effect.type, effect.mode, path))
         state.forget_shared(self._stack, place)
         return [self._returning(state, effect.success), *outcomes]
 
