@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -9,11 +10,19 @@ from contextlib import contextmanager
 
 import pytest
 
+from gdbdl.engine.capture import capture
 from gdbdl.engine.options import Options
+from gdbdl.engine.pipeline import analyse
 from gdbdl.engine.recheck import recheck
+from gdbdl.engine.relations import path_given
 from gdbdl.engine.routes import look_at
 from gdbdl.report.json import document
+from gdbdl.report.source import Sources
+from gdbdl.report.style import Style
+from gdbdl.report.text import render
+from gdbdl.target.core import CoreSnapshot
 from gdbdl.target.kernel.host import Host
+from gdbdl.target.live import LiveSnapshot
 from tests.harness import (
     GDBDL,
     SAMPLES,
@@ -248,6 +257,11 @@ def test_uninterruptible_sleep_is_given_with_the_kernels_function():
         assert f"sleeps uninterruptibly in clone(), in the kernel's {wchan.read()}()" in finding["cause"]
 
 
+def test_the_path_of_a_call_that_hangs_is_read():
+    with sample("healthy/command_fifo.c open") as hang:
+        assert path_given(LiveSnapshot(hang.pids[1]), hang.pids[1]) == "commands"
+
+
 def test_a_distant_peer_is_named():
     with sample("healthy/distant_peer.c") as hang:
         assert "its peer, 127.0.0.77:5432" in gdbdl("attach", hang.pid).stdout
@@ -308,3 +322,70 @@ def test_run_catches_it_as_it_forms(tmp_path, name):
     done = gdbdl("run", "--json", "--output", "report", "--", "sh", "-c", f"{build(FOLDER / name)}; true", cwd=tmp_path)
     assert done.returncode == 1, done.stderr
     assert gist(json.loads((tmp_path / "report").read_text())) == ("deadlock", ("full-pipe", "child", "parent"))
+
+
+PYTHON_HANGS = {
+    "full-pipe": [
+        "child = run('head -c 1000000 /dev/zero >&2; true', shell=True, stdout=-1, stderr=-1); child.stdout.read()",
+        "queue = mp.Queue(); child = mp.Process(target=queue.put, args=[bytes(1 << 20)]); child.start(); child.join()",
+    ],
+    "missing-eof": [
+        "child = run('sort', stdin=-1, stdout=-1); child.stdout.read()",
+        "ours, theirs = mp.Pipe(); mp.Process().start(); ours.recv()",
+    ],
+    "circular-wait": [
+        "server = socket.create_server(('127.0.0.1', 0)); socket.create_connection(server.getsockname()).recv(1)"
+    ],
+    "upgrade": [
+        "a, b = open('f', 'w+'), open('f', 'r+'); lock(a, fcntl.F_RDLCK); lock(b, fcntl.F_RDLCK)\n"
+        "mine, other = (a, b) if os.fork() else (b, a); other.close(); lock(mine, fcntl.F_WRLCK)"
+    ],
+}
+PRELUDE = """\
+import fcntl, multiprocessing as mp, os, socket, struct
+from subprocess import Popen as run
+def lock(file, kind): fcntl.fcntl(file, fcntl.F_OFD_SETLKW, struct.pack("hhqqi4x", kind, 0, 0, 0, 0))
+print("READY", os.getpid(), flush=True)
+"""
+
+
+@pytest.mark.parametrize("pattern, code", [(name, code) for name, codes in PYTHON_HANGS.items() for code in codes])
+def test_the_everyday_hangs_of_a_script_get_their_names(pattern, code):
+    with started([needs("/usr/bin/python3", "python3"), "-c", PRELUDE + code]) as hang:
+        findings = wait_for(lambda: (report := look(hang))["verdict"] == "deadlock" and report["findings"], "the hang")
+    assert [finding["pattern"] for finding in findings] == [pattern]
+
+
+@pytest.mark.parametrize("form", ["trap", "captured"])
+def test_a_script_that_takes_its_own_lock_is_one_problem(form):
+    with sample(f"script_locks_twice.sh {form}") as hang:
+        report = look(hang)
+    assert (report["verdict"], [finding["pattern"] for finding in report["findings"]]) == ("deadlock", ["own-lock"])
+
+
+def scrambled(value, rng, pids):
+    """A stored answer with one part replaced."""
+    if isinstance(value, list) and value and rng.random() < 0.8:
+        index = rng.randrange(len(value))
+        return [*value[:index], scrambled(value[index], rng, pids), *value[index + 1 :]]
+    return rng.choice([None, [], [[]], 0, -1, 1 << 70, "", "\x1b[2J", True, *pids, [[pids[0], 1]], list(pids)])
+
+
+@pytest.mark.parametrize(
+    "name", ["watches_wrong_pipe.c", "byte_ranges.c", "system_v_semaphores.c", "posix_semaphores.c"]
+)
+def test_a_captures_answers_about_other_processes_are_not_trusted(name):
+    with sample(name) as hang:
+        capture(hang.pid, str(hang.folder / "saved"), Options())
+        saved = (hang.folder / "saved").read_bytes()
+    rng, verdicts = random.Random(name), set()
+    for _ in range(int(os.environ.get("ROUNDS", 25))):
+        first = CoreSnapshot(saved, name)
+        snapshots = [first, *first.neighbours]
+        victim = rng.choice(snapshots)
+        key = rng.choice(sorted(key for key in victim.stored_answers if "(" in key))
+        victim.stored_answers = {**victim.stored_answers, key: scrambled(victim.stored_answers[key], rng, hang.pids)}
+        report = analyse(snapshots.copy, Options()).report
+        assert "\x1b" not in render(report, Style(False), Sources((), ()))
+        verdicts.add(document(report)["verdict"])
+    assert "deadlock" in verdicts and len(verdicts) > 1
