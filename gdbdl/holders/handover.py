@@ -14,7 +14,7 @@ from gdbdl import patterns
 from gdbdl.holders.claims import Claim
 from gdbdl.holders.holds import Holds
 from gdbdl.machine.foresight import Outlook
-from gdbdl.model import LockId
+from gdbdl.model import Lock, LockId
 from gdbdl.primitives.record import WORD
 from gdbdl.primitives.view import Decoded
 
@@ -28,7 +28,8 @@ class _Suspect(NamedTuple):
 
     decoded: Decoded
     address: int
-    taker: int | None  # None if it has gone
+    taker: int | None  # None if it has gone, or is not known
+    is_unexplained: bool = False  # nobody has been found to hold it
 
 
 def review_handovers(holds: Holds) -> None:
@@ -46,22 +47,27 @@ def review_handovers(holds: Holds) -> None:
             if tid != left[address].taker and left[address].decoded.lock.id in holds.by_thread.get(tid, ()):
                 continue  # another reader, whose unlock is for its own hold
             suspect = left.pop(address)
-            if address in outlook.releases and (is_sure or _is_used_as_signal(holds, suspect)):
+            if address in outlook.releases and (
+                is_sure or suspect.is_unexplained or _is_used_as_signal(holds, suspect)
+            ):
                 _hand_over(holds, suspect, tid)
-            else:
+            elif not suspect.is_unexplained:
                 _doubt(holds, suspect, f"thread {tid} may unlock it without having locked it")
         if not left:
             return
     for suspect in left.values() if not is_complete or len(threads) > _MAX_THREADS else ():
-        if _is_used_as_signal(holds, suspect):
+        if not suspect.is_unexplained and _is_used_as_signal(holds, suspect):
             _doubt(holds, suspect, "it seems to be used as a signal, and not every thread's code could be followed")
 
 
 def _suspects(holds: Holds) -> Iterator[_Suspect]:
     loose = {key: decoded for key, decoded in holds.awaited.items() if _anyone_may_release(holds, decoded)}
+    held = {key for keys in holds.by_thread.values() for key in keys} if loose else set()
     for key, decoded in loose.items():
         if holds.locks[key].lost and holds.locks[key].pattern != patterns.CORRUPT_LOCK:
             yield _Suspect(decoded, key.address, None)
+        elif key not in held and _is_held_by_one(holds.locks[key]):
+            yield _Suspect(decoded, key.address, None, is_unexplained=True)
     for tid in _on_cycles(holds) if loose else ():
         awaited = holds.waits[tid].lock
         for key, hold in holds.by_thread.get(tid, {}).items():
@@ -72,6 +78,10 @@ def _suspects(holds: Holds) -> Iterator[_Suspect]:
             rehearsal = holds.search.forward.rehearse(tid)
             if rehearsal and all(release.address != key.address for release in rehearsal.releases):
                 yield _Suspect(loose[key], key.address, tid)
+
+
+def _is_held_by_one(lock: Lock) -> bool:
+    return (lock.mode, lock.holds) == ("write", 1) and not (lock.owner or lock.lost or lock.shared)
 
 
 def _anyone_may_release(holds: Holds, decoded: Decoded) -> bool:

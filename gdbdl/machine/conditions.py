@@ -117,6 +117,7 @@ class _Condition:
         emulator.restore(way_out)
         if self._guard != self._mutex:
             run.account(Event("acquire", self._guard))
+        before = self._values()
         taken: _Values | None = None  # as it left them, when it first gave up the mutex
         given: _Values | None = None  # when it had changed them again, and signalled
         sections, holds_it, is_over = 0, False, False
@@ -135,7 +136,7 @@ class _Condition:
                 elif not given and (values := self._values()) != taken:
                     given = values
         rehearsal = run.result()
-        is_lock = taken is not None and given is not None and self._admits_next(taken, given)
+        is_lock = bool(taken and given and not _repeats(before, taken, given) and self._admits_next(taken, given))
         return Waiter(rehearsal, is_lock, is_lock and holds_it, self._guard)
 
     def _stay_counted(self) -> None:
@@ -171,6 +172,12 @@ class _Condition:
         frames, sp = self._emulator.frames, self._emulator.code.program.arch.sp
         is_beside = any(address - part in _BESIDE for part in (self._condvar, self._mutex))
         return not is_beside and frames[0].registers[sp] - _BELOW_SP <= address < frames[-1].registers[sp]
+
+
+def _repeats(before: _Values, taken: _Values, given: _Values) -> bool:
+    """Whether the second change is the first over again, as when a worker takes another job."""
+    steps = ((taken[place] - before[place], given[place] - taken[place], 1 << 8 * place[1]) for place in before)
+    return any(first and (first - second) % modulus == 0 for first, second, modulus in steps)
 
 
 def _mutex_of(emulator: Emulator, condvar: int) -> int | None:
