@@ -81,7 +81,7 @@ class Retries:
         found = self._decode(tid, loop, known) if loop else None
         if not loop or not found:
             return False
-        is_endless = loop.attempt.endless if loop.attempt else not found.wait.timed
+        is_endless = loop.attempt.endless or found.wait.retries if loop.attempt else not found.wait.timed
         is_asleep_on_it = known and not is_endless
         if not is_asleep_on_it:
             wait = found.wait._replace(timed=True, retries=is_endless, spins=True, loop=loop.frame)

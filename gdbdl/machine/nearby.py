@@ -8,11 +8,14 @@ from gdbdl.machine import ir
 from gdbdl.machine.code import Code
 from gdbdl.unwind.unwinder import Frame
 
-_NEARBY_BLOCKS = 64
+_NEARBY_BLOCKS, _NEARBY_FRAMES = 64, 8
 
 
 def is_near_a_lock(code: Code, frames: Sequence[Frame]) -> bool:
     """Whether the code that a thread is about to run takes a lock, or has an atomic instruction."""
+    effects = (code.effects.get(name) for frame in frames[:_NEARBY_FRAMES] for name in code.program.names(frame.inside))
+    if any(effect and effect.action == "acquire" and effect.emulated for effect in effects):
+        return True
     callers = [frame.pc for frame in reversed(frames) if not code.is_library(frame)]
     queue = [(callers.pop(), True)] if callers else []  # with whether a return leads to the next real frame
     seen = set(queue)
@@ -27,6 +30,8 @@ def is_near_a_lock(code: Code, frames: Sequence[Frame]) -> bool:
         elif isinstance(last, (ir.Call, ir.Jump, ir.Branch)):
             callee = code.fixed_callee(last.target)
             if not callee or ((effect := code.effects.get(callee.name)) and effect.action == "acquire"):
+                return True
+            if callee.name == "sched_yield":  # a queue lock only reads its word, and yields
                 return True
             if callee.address and not callee.in_libc:
                 following.append((callee.address, is_real and not isinstance(last, ir.Call)))

@@ -144,6 +144,8 @@ class _Spinner:
             with suppress(Fault):
                 if ticket := self._ticket(start, address, size):
                     return Loop(start.frame, Attempt(address, None, size, ticket=ticket), polled)
+        emulator.restore(start)
+        polled = self._unchanged(accesses, with_locals=True)  # the waiter for a queue lock polls a node of its own
         return Loop(start.frame, None, polled) if polled else None
 
     def _own_stack(self) -> range:
@@ -163,10 +165,11 @@ class _Spinner:
                 return ticket
         return None
 
-    def _unchanged(self, accesses: Sequence[Access]) -> tuple[tuple[int, int], ...]:
+    def _unchanged(self, accesses: Sequence[Access], with_locals: bool = False) -> tuple[tuple[int, int], ...]:
         """The words that were read again and again and are as they were, those that it tried to write first."""
         program, sp = self._emulator.code.program, self._sandbox.get(self._arch.sp)
-        top = self._emulator.frames[self._emulator.frame].cfa or sp  # the loop's own variables lie beneath
+        frame = self._emulator.frames[self._emulator.frame]
+        top = frame.registers[self._arch.sp] if with_locals else frame.cfa or sp  # the loop's variables lie between
         loads = Counter((a.address, a.size) for a in accesses if a.stored is None)
         stores = {a.address for a in accesses if a.stored is not None}
         same = [
