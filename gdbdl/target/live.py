@@ -24,12 +24,8 @@ from gdbdl.target.snapshot import (
     registers_from_task,
     stopped_syscall,
 )
+from gdbdl.target.stops import is_restarted, spared_note
 
-# Calls that the kernel restarts unseen after a ptrace stop. Others fail with EINTR, or return early with a count.
-_RESTARTED = frozenset(
-    {"futex", "restart_syscall", "nanosleep", "clock_nanosleep", "pause", "rt_sigsuspend", "wait4", "waitid"}
-    | {"poll", "ppoll", "select", "pselect6", "flock", "fcntl"}
-)
 _STACK_COPIED = 32 * 1024  # while the thread is stopped, so that it fits the registers
 _RED_ZONE = 128
 _SIGNAL_FRAME = 16 * 1024  # how far beneath the stack pointer the kernel saves the registers, with AMX state
@@ -203,15 +199,12 @@ class LiveSnapshot(Snapshot):
         """The call that a stop would make fail. One that a thread has just left, it may be about to make again."""
         now = self._now(tid)
         call = (now.syscall if now else None) or self.tasks[tid].syscall
-        if not call or call.name in _RESTARTED or self.may_interrupt:
-            return None
-        is_pipe = call.name == "read" and str(self.ask(procfs.DESCRIPTOR, call.arguments[0])).startswith("pipe:")
-        return None if is_pipe else call.name
+        return None if not call or self.may_interrupt or is_restarted(call, self.ask) else call.name
 
     def _note_spared(self, tid: int, call: str) -> None:
-        earlier = _spared_note(self._spared)
+        earlier = spared_note(self._spared)
         self._spared[tid] = call
-        self.notes[:] = [*(note for note in self.notes if note != earlier), _spared_note(self._spared)]
+        self.notes[:] = [*(note for note in self.notes if note != earlier), spared_note(self._spared)]
 
     def _interrupt(self, tid: int) -> Registers | None:
         from gdbdl.target import ptrace
@@ -302,15 +295,6 @@ class LiveSnapshot(Snapshot):
     def files_for(self, region: Region) -> Iterator[str]:
         yield from procfs.files_for(self.via, region, region.path.removesuffix(DELETED) == self.program)
         yield from super().files_for(region)
-
-
-def _spared_note(calls: Mapping[int, str]) -> str:
-    names = " or ".join(sorted({name if " " in name else f"{name}()" for name in calls.values()}))
-    who = f"{len(calls)} threads were" if len(calls) > 1 else f"Thread {min(calls, default=0)} was"
-    return (
-        f"{who} not stopped, since that would make {names} fail with EINTR or return early. "
-        "With --interrupt, the registers would show which awaited locks are held there, and where they were taken."
-    )
 
 
 def _read(descriptor: int, address: int, size: int) -> bytes | None:
