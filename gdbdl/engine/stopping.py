@@ -16,6 +16,7 @@ from gdbdl.model import Report
 from gdbdl.symbols.gdb_process import Gdb
 from gdbdl.target import procfs
 from gdbdl.target.live import Unreadable
+from gdbdl.target.stops import thread_that_would_fail
 
 _DISK_WAIT = 0.5  # seconds. An uninterruptible sleep that lasts longer is not waited for.
 
@@ -24,6 +25,11 @@ def diagnose_process(pid: int, options: Options, gdb: Gdb) -> Report:
     """Through /proc, and with a stop only where that shows nothing."""
     with suppress(Unreadable):
         return diagnose_processes([pid], options, gdb)
+    if not options.interrupt and (tid := thread_that_would_fail(pid)):
+        raise GdbdlError(
+            f"/proc does not show what threads wait for here, and a stop would make a call of thread {tid} fail",
+            "Allow that with --interrupt.",
+        )
     report = _stop_and_diagnose(pid, options, gdb)
     return with_note(report, "/proc does not show what threads wait for here, so GDB stopped the process to look.")
 

@@ -160,8 +160,10 @@ class Holds:
         }
         lock = lock._replace(leaks=tuple(map(self.stacks.sites, list(leaks.values())[:_MAX_LEAKS])))
         # Candidates that can still move explain the count only if no stuck thread could hold it in their place.
-        stuck = (tid for tid, found in self.waits.items() if found.lock.category == "lock")
-        if claims and (unseen := [tid for tid in stuck if not self.search.examined(tid)]):
+        stuck = [tid for tid, found in self.waits.items() if found.lock.category == "lock"]
+        if cut := [tid for tid in stuck if tid in self.stacks.traces and not self.stacks.traces[tid].complete]:
+            lock = lock._replace(doubt=f"the stack of thread {cut[0]}, which is stuck, could not be unwound")
+        elif claims and (unseen := [tid for tid in stuck if not self.search.examined(tid)]):
             lock = lock._replace(doubt=f"the code of thread {unseen[0]}, which is stuck, could not all be followed")
         if not claims and not leaks and not lock.shared and self.view.ask(FORKED):
             lock = lock._replace(details={**lock.details, "forked": True})
