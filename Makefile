@@ -24,6 +24,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.real_code
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.library_accuracy
+	$(BIN)/python -m benchmarks.scan_accuracy --seeds 0:500 --clang
 	$(BIN)/python -m benchmarks.monitor
 	$(BIN)/python -m benchmarks.oracle
 	$(BIN)/python -m benchmarks.predict
@@ -41,6 +42,7 @@ matrix: $(READY)
 
 fuzz: $(READY)
 	$(BIN)/python -m tests.fuzz
+	$(BIN)/python -m tests.fuzz.binaries 0 5000
 
 clean:
 	rm -rf .venv .cache build dist gdbdl.egg-info gdbdl/monitor/*.so
