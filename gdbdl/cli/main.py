@@ -18,6 +18,7 @@ from gdbdl.report import output, scan_output
 from gdbdl.symbols import gdb_process
 
 _COMMANDS = ("corefile", "attach", "capture", "run", "scan", "gdbinit")
+_WIDTH = 100
 _EPILOG = """\
 `gdbdl CORE [PROGRAM]` is short for `gdbdl corefile CORE [PROGRAM]`.
 
@@ -38,18 +39,27 @@ def _process(text: str) -> int | str:
     return _pid(text) if text.lstrip("-").isdecimal() or not text else text
 
 
+class _Help(argparse.RawDescriptionHelpFormatter):
+    """argparse makes one for each argument, and would import shutil and three compressors to ask for the width."""
+
+    def __init__(self, prog: str) -> None:
+        super().__init__(prog, width=_WIDTH)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "gdbdl",
         description="Explain why a Linux process hangs: every deadlock, with its threads, locks and source lines.",
         epilog=_EPILOG,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        formatter_class=_Help,
     )
     parser.add_argument("--version", action="version", version=f"gdbdl {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, summary: str, reports: bool = True) -> argparse.ArgumentParser:
-        subparser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        subparser = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", formatter_class=_Help
+        )
         if reports:
             output.add_arguments(subparser)
             add_gdb_arguments(subparser)
