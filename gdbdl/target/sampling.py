@@ -75,22 +75,27 @@ def sample(snapshot: LiveSnapshot, tids: Iterable[int], look: Callable[[int, Reg
     return reasons
 
 
-def transferring(pid: int, tids: Iterable[int]) -> set[int]:
-    """Those of these running threads that read or write data. A stop could make such a call return early."""
+def computing(pid: int, tids: Iterable[int]) -> set[int]:
+    """Those of these running threads that do nothing else, and so may be stopped."""
     watched = {tid: counters for tid in tids if (counters := _counters(pid, tid))}
     found, deadline = set(), time.monotonic() + _PATIENCE
     while watched and time.monotonic() < deadline:
         time.sleep(_INTERVAL)
         for tid, before in list(watched.items()):
             now = _counters(pid, tid)
-            reason = now and _reason(before, now, is_first=True)
-            # One long call shows no data until it returns, but no time outside the kernel either.
-            if not now or reason or (now.user_ticks > before.user_ticks and _is_due(before, now, is_first=False)):
+            if not now or _reason(before, now, is_first=True):
                 del watched[tid]
-            if reason in ("transfers", "kernel"):
+            elif _is_due(before, now, is_first=True):
                 found.add(tid)
-    # On a machine too busy to have run it meanwhile, a thread is judged by its past.
-    return found | {tid for tid, past in watched.items() if past.user_ticks * _TICK < past.run_time // 10}
+                del watched[tid]
+    # The rest have not slept in all that time, on a machine too busy to run them. They are judged by their past.
+    return found | {
+        tid for tid, past in watched.items() if past.user_ticks * _TICK >= (past.run_time - _IN_KERNEL) // 10
+    }
+
+
+def transferring(pid: int, tids: list[int]) -> set[int]:
+    return set(tids) - computing(pid, tids)
 
 
 def _reason(before: _Counters, now: _Counters, is_first: bool) -> Reason | None:
