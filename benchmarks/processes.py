@@ -1,6 +1,7 @@
 """Hangs between processes: what a large tree costs, and whether healthy trees raise an alarm.
 
 python -m benchmarks.processes scale [--baseline GDBDL]
+python -m benchmarks.processes watching [--seconds 60]
 python -m benchmarks.processes soak [--attaches 200]
 """
 
@@ -28,6 +29,7 @@ from gdbdl.target.kernel.host import Host
 from tests.harness import GDBDL, ROOT, build, run, started, wait_for
 
 MAX_RATIO = 12  # of the time for 1,000 processes to that for 100
+MAX_SHARE = 0.03
 NOBODY = 65534
 
 MAKEFILE = """\
@@ -142,8 +144,9 @@ def accepts(path):
         return probe.connect_ex(str(path)) == 0
 
 
-def soak_one(workload, loaded, attaches):
-    """Attach to it again and again while `gdbdl run` watches it. Gives the verdicts, and whether it was left to run."""
+@contextmanager
+def watched(workload, loaded):
+    """Gives `gdbdl run`, and the PID of the workload that it watches."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gdbdl-soak-")))
         if os.getuid() == 0:
@@ -155,20 +158,46 @@ def soak_one(workload, loaded, attaches):
         if serves:
             wait_for(lambda: accepts(serves[0]), "the server")
             clients = [stack.enter_context(session(serves[1], folder))] if serves[1] else []
-        verdicts, sizes = Counter(), []
         time.sleep(2)
+        yield watcher, root
+        assert all(client.poll() is None for client in clients), (folder / "log").read_text()
+
+
+def cpu_seconds(pid):
+    return time.clock_gettime(~pid << 3 | 2)  # as clock_getcpuclockid() makes it
+
+
+def watching(options):
+    """The watcher's own work, as a share of one processor: no command can be slowed by more."""
+    shares = []
+    for workload in chosen_by(options):
+        with watched(workload, loaded=True) as (watcher, _):
+            before = cpu_seconds(watcher.pid)
+            time.sleep(options.seconds)
+            shares.append((cpu_seconds(watcher.pid) - before) / options.seconds)
+        print(f"{workload.__name__}, loaded: gdbdl run uses {shares[-1]:.1%} of a processor")
+    return max(shares) <= MAX_SHARE
+
+
+def chosen_by(options):
+    return [workload for workload in WORKLOADS if workload.__name__ in (options.only or [workload.__name__])]
+
+
+def soak_one(workload, loaded, attaches):
+    """Attach to it again and again while `gdbdl run` watches it. Gives the verdicts, and whether it was left to run."""
+    with watched(workload, loaded) as (watcher, root):
+        verdicts, sizes = Counter(), []
         for _ in range(attaches):
             report = look_at([root], Options(tree=True)).report
             verdicts[report.verdict] += 1
             sizes.append(1 + len(report.others))
             if report.verdict not in ("clear", "blocked"):
                 print(headline(report), *report.gaps, sep="\n  ")
-        assert all(client.poll() is None for client in clients), (folder / "log").read_text()
         return verdicts, max(sizes), watcher.poll() is None
 
 
 def soak(options):
-    chosen = [workload for workload in WORKLOADS if workload.__name__ in (options.only or [workload.__name__])]
+    chosen = chosen_by(options)
     alarms = ended = total = 0
     for workload in chosen:
         for loaded in (False, True):
@@ -184,13 +213,14 @@ def soak(options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("part", choices=["scale", "soak"])
+    parser.add_argument("part", choices=["scale", "watching", "soak"])
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--baseline", metavar="GDBDL", help="another release's command, to compare with")
+    parser.add_argument("--seconds", type=float, default=60, help="for each workload that is watched")
     parser.add_argument("--attaches", type=int, default=200)
     parser.add_argument("--only", nargs="+", choices=[workload.__name__ for workload in WORKLOADS])
     options = parser.parse_args()
-    return 0 if {"scale": scale, "soak": soak}[options.part](options) else 1
+    return 0 if {"scale": scale, "watching": watching, "soak": soak}[options.part](options) else 1
 
 
 if __name__ == "__main__":

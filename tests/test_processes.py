@@ -44,6 +44,8 @@ from tests.harness import (
 
 FOLDER = SAMPLES / "processes"
 HUNG = sorted(path.name for path in FOLDER.glob("*.*") if path.suffix != ".h")
+APART = ("secretive_reader.c", "distant_peer.c")  # which have tests of their own
+as_root = pytest.mark.skipif(os.getuid() != 0, reason="it makes namespaces")
 
 
 def family(pid):
@@ -104,6 +106,8 @@ def assert_as_declared(hang, report):
 )
 def test_a_hang_is_found_as_its_sample_declares(words):
     with sample(words) as hang:
+        if "tcp" in words:  # its timers go on moving the last few bytes after both sides have fallen asleep
+            wait_for(lambda: look(hang)["findings"], "the buffers to fill")
         assert_as_declared(hang, look(hang))
 
 
@@ -111,7 +115,7 @@ def test_a_hang_is_found_as_its_sample_declares(words):
     "words",
     [
         *(f"{name} healthy" for name in HUNG),
-        *(f"healthy/{path.name}" for path in sorted(FOLDER.glob("healthy/*.*")) if "secretive" not in path.name),
+        *(f"healthy/{path.name}" for path in sorted(FOLDER.glob("healthy/*.*")) if path.name not in APART),
         *(f"watches_wrong_pipe.c {form}" for form in ("timerfd", "signalfd", "eventfd", "terminal", "epoll timerfd")),
         *(f"both_send.c {form}" for form in ("timeout", "tcp receive timeout", "tcp healthy")),
         *(f"healthy/self_pipe.c {form}" for form in ("poll", "eventfd")),
@@ -262,20 +266,24 @@ def test_the_path_of_a_call_that_hangs_is_read():
         assert path_given(LiveSnapshot(hang.pids[1]), hang.pids[1]) == "commands"
 
 
+@as_root
 def test_a_distant_peer_is_named():
     with sample("healthy/distant_peer.c") as hang:
-        assert "its peer, 127.0.0.77:5432" in gdbdl("attach", hang.pid).stdout
+        done = gdbdl("attach", hang.pid)
+    assert (done.returncode, "its peer, 127.0.0.77:5432" in " ".join(done.stdout.split())) == (0, True)
 
 
 def test_a_process_that_may_not_be_read_may_be_the_reader():
     powerless = [needs("setpriv", "util-linux"), "--bounding-set=-all", "--inh-caps=-all"] if os.getuid() == 0 else []
     with sample("healthy/secretive_reader.c", powerless) as hang:
         text = run([*powerless, *GDBDL, "attach", hang.pid])
-    assert (text.returncode, "(secretive), which may not be read" in text.stdout) == (0, True)
+    assert (text.returncode, "(secretive), which may not be read" in " ".join(text.stdout.split())) == (0, True)
     with sample("output_not_drained.c", powerless) as hang:  # the rest of the host is just as unreadable
-        assert run([*powerless, *GDBDL, "attach", hang.pid]).returncode == 1
+        # A daemon that another test has just started may have the pipe, for all that gdbdl can see.
+        wait_for(lambda: run([*powerless, *GDBDL, "attach", hang.pid]).returncode == 1, "the deadlock to be proven")
 
 
+@as_root
 def test_namespaces_hide_no_hang():
     """Inside, /proc/locks leaves out a lock whose taker has exited. Outside, every id differs."""
     unshare = [needs("unshare", "util-linux"), "--pid", "--net", "--fork", "--mount-proc", "--kill-child"]
