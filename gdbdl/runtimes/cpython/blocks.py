@@ -13,6 +13,7 @@ from gdbdl.runtimes.cpython.bytecode import Listing
 from gdbdl.runtimes.cpython.code import Code
 from gdbdl.runtimes.cpython.frames import Frame, Runtime
 from gdbdl.runtimes.cpython.values import NULL, Builtin, Constant, Items, Method, Object, Value
+from gdbdl.runtimes.cpython.walk import Settled
 
 _MAX_NESTING = 64
 _UNBOUND_EXIT_FROM = 14  # from this version on, __exit__ and its object take a slot each
@@ -131,16 +132,21 @@ class Position:
             if is_open and depth and depth <= len(self.slots):
                 yield index - 1, depth - 1
 
-    def facts(self) -> dict[int, Value]:
-        """What some of the instructions behind it worked on, when they last ran."""
-        heap, instructions = self._heap, self.listing.instructions
-        last = {slot: index for index, slot in self._stores() if index < self.index and slot < len(self._variables)}
-        shared = [
-            index for index in last.values() if sum(each.verb == "store" for each in instructions[index].operations) > 1
-        ]
-        found = {
-            index: values.value_of(heap, self._variables[slot]) for slot, index in last.items() if index not in shared
+    def settled(self) -> dict[int, Settled]:
+        """By slot, the variables that it has set on the way here."""
+        stores = [(index, slot) for index, slot in self._stores() if slot < len(self._variables)]
+        last = {slot: index for index, slot in stores if index < self.index}
+        following = {slot: index for index, slot in reversed(stores) if index >= self.index}
+        end = len(self.listing.units)
+        return {
+            slot: Settled(index, following.get(slot, end), values.value_of(self._heap, self._variables[slot]))
+            for slot, index in last.items()
         }
+
+    def facts(self) -> dict[int, Value]:
+        """By instruction: the manager that each open `with` entered, and the sequence that each open `for` is in."""
+        heap, instructions = self._heap, self.listing.instructions
+        found: dict[int, Value] = {}
         for manager, index in self.blocks:
             nearby = range(max(index - 4, 0), index)
             specials = [at for at in nearby if instructions[at].name == "LOAD_SPECIAL"]
@@ -171,6 +177,8 @@ class Position:
                 return False
         for slot, obj in enumerate(self._variables):
             walked = variables.get(slot)
+            if isinstance(walked, Object) and obj and walked.address != obj and slot not in self._code.cells:
+                return False
             if isinstance(walked, Constant) and walked.sure and slot not in self._code.cells:
                 now = values.value_of(self._heap, obj, sure=True)
                 if isinstance(now, Constant) and now != walked:

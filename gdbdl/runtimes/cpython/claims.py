@@ -41,11 +41,11 @@ def _first_steps(evidence: Evidence, lock: int) -> list[list[Step]]:
     return [taken(each.balance, lock) for each in likely]
 
 
-def place_of(evidence: Evidence, lock: int, is_reentrant: bool = False) -> tuple[Place, ...]:
+def place_of(evidence: Evidence, lock: int) -> tuple[Place, ...]:
     """Where the thread took a lock that it is known to hold, if all the ways that take it agree."""
     for key in (lock, SOME_LOCK):
         for ways in (_first_steps(evidence, key), [taken(each.balance, key) for each in evidence.past]):
-            chosen = (steps if key == SOME_LOCK else steps[:1] if is_reentrant else steps[-1:] for steps in ways)
+            chosen = (steps if key == SOME_LOCK else steps[:1] for steps in ways)
             paths = [step.path for steps in chosen for step in steps]
             lines = {next(((code, code.line(unit)) for code, unit in path if code.is_own), None) for path in paths}
             if paths:

@@ -75,6 +75,7 @@ class Effects:
         for all_exceptions in (False, True):  # the second time, it must be in or after a handler
             walk = self._walk(frame, position)
             walk.goal, walk.facts, walk.all_exceptions = position.index, position.facts(), all_exceptions
+            walk.settled = position.settled()
             walk.run([Path(0, (), position.variables_at_entry())])
             if walk.arrivals or not walk.finished:
                 break
@@ -92,6 +93,7 @@ class Effects:
         for start in starts:
             walk.throw(Path(position.index, position.stack(), variables, start.balance, unlikely=True))
         index, stack = position.resumption(result)
+        walk.all_exceptions = True  # a `finally` after an endless loop is a release like any other
         return walk.run([Path(index, stack, variables, *start) for start in starts])
 
     def _walk(self, frame: Frame, position: Position) -> Walk:
@@ -104,6 +106,9 @@ class Effects:
         arguments = [values.known(argument) for argument in arguments]
         for argument in arguments:
             self._notice(values.address_of(argument))
+            # Whoever is given `lock.release`, as a callback, will call it.
+            if isinstance(argument, Method) and argument.name == "release" and not self._looking_back:
+                return self._method(argument, (), ())
         if isinstance(callee, Builtin):
             return self._builtin(callee.name, arguments, keywords)
         if isinstance(callee, Method):
@@ -141,10 +146,13 @@ class Effects:
     def _builtin(self, name: str, arguments: Sequence[Value], keywords: Sequence[str]) -> Summary:
         if name in ("len", "hash") and arguments:
             return _giving(_NOTHING, values.measure(self._heap, name, arguments[0]))
+        if name == "getattr" and len(arguments) > 1 and isinstance(arguments[1], Constant):
+            found = values.attribute(self._heap, arguments[0], str(arguments[1].value))
+            return _giving(_NOTHING, None if isinstance(found, Method) and not found.name else found)
         if name in ("sorted", "reversed", "list", "tuple") and arguments:
             # A loop that is over took them all, in whatever order. For one that is not, the frame has the real list.
             members = values.members(self._heap, arguments[0])
-            return Summary((Exit(result=Items(members[:: -1 if name == "reversed" else 1]) if members else None),))
+            return _giving(_NOTHING, Items(members, is_ordered=False) if members else None)
         return (arguments and self._known_method(name, arguments[0], arguments[1:], keywords)) or _NOTHING
 
     def _method(self, method: Method, arguments: Sequence[Value], keywords: Sequence[str]) -> Summary:
@@ -176,7 +184,9 @@ class Effects:
         if _EXIT_STACK in lineage:
             return self._exit_stack(obj, name, arguments)
         if name in ("get", "setdefault") and arguments and heap.type_of(obj).flags & DICT:
-            return Summary((Exit(result=values.item(heap, on, arguments[0])),))
+            return _giving(_NOTHING, values.item(heap, on, arguments[0]))
+        if name == "values" and 0 < len(entries := heap.entries(obj, values.MAX_LOOP + 1)) <= values.MAX_LOOP:
+            return _giving(_NOTHING, Items(tuple(values.value_of(heap, value) for _, value in entries)))
         return None
 
     def _locking(self, lock: int, name: str, arguments: Sequence[Value], keywords: Sequence[str]) -> Summary:

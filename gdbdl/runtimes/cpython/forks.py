@@ -23,11 +23,15 @@ def is_left_by_fork(runtime: Runtime, threads: Mapping[int, PythonThread], waite
     frames = [frame for tid in waiters for frame in threads[tid].frames]
     scopes = {runtime.globals(frame) for frame in (frames[0], *(frame for frame in frames if frame.code.is_own))}
     codes = [code for scope in scopes for code in _functions(runtime, scope)]
-    return len(codes) < _MAX_FUNCTIONS and not any(map(_may_release_for_another, codes))
+    return len(codes) < _MAX_FUNCTIONS and not any(_may_release_for_another(runtime, code) for code in codes)
 
 
-def _may_release_for_another(code: Code) -> bool:
-    return ("release" in code.names and "acquire" not in code.names) or (code.suspends and code.is_own)
+def _may_release_for_another(runtime: Runtime, code: Code) -> bool:
+    if code.suspends and code.is_own:
+        listing = runtime.listing(code)
+        has_block = not listing or any(each.name == "WITH_EXCEPT_START" for each in listing.instructions)
+        return has_block or "release" in code.names
+    return "release" in code.names and "acquire" not in code.names and code.name != "__exit__"
 
 
 def _functions(runtime: Runtime, scope: int) -> Iterator[Code]:

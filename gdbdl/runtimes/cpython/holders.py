@@ -144,7 +144,7 @@ class Holders:
             self._change(obj, busy=True)  # an owner does not wait for it, so it was given the lock a moment ago
         elif tid:
             self._change(obj, owner=tid, holds=depth)
-            path = claims.place_of(self.evidence[tid], obj, is_reentrant=True) if tid in self.evidence else ()
+            path = claims.place_of(self.evidence[tid], obj) if tid in self.evidence else ()
             self._add(
                 obj,
                 Claim(
@@ -227,7 +227,8 @@ class Holders:
         found = self._claims(obj)
         holders = [claim for claim in found if claim.strength >= Strength.MAY_HAVE_TAKEN]
         holders = holders or [claim for claim in found if claim.strength == Strength.UNSURE]
-        if not (holders or bound) or not self._is_used_as_lock(obj):
+        is_lock = self._is_used_as_lock(obj) or any(claim.strength >= Strength.BOTH for claim in found)
+        if not (holders or bound) or not is_lock:
             posters = [c for c in found if c.strength == Strength.RELEASED and c.tid not in self._waiters[obj]]
             for claim in self._if_all_wait(posters):
                 self._add(obj, claim, "probable")
@@ -260,7 +261,7 @@ class Holders:
             if claim.strength >= Strength.BOTH and state.owner in (0, self._threads[tid].ident):
                 self.locks[obj] = lock_of(self._runtime, Awaited(obj, LOCK_TRAITS[locks.native_kind(self._heap, obj)]))
                 self._change(obj, holds=state.depth, owner=tid if state.reentrant else None)
-                path = claims.place_of(evidence, obj, state.reentrant)
+                path = claims.place_of(evidence, obj)
                 self._add(obj, claim._replace(path=path, depth=state.depth))
 
     def add_signallers(self, obj: int, stuck: Collection[int]) -> bool:

@@ -64,3 +64,10 @@ def lock_behind(heap: Heap, obj: int) -> int:
         else:
             break
     return 0
+
+
+def may_be_held(heap: Heap, lock: int) -> bool:
+    if found := state(heap, lock):
+        return found.held is not False
+    value, bound = (heap.integer(heap.attribute(lock, name)) for name in ("_value", "_initial_value"))
+    return value != bound

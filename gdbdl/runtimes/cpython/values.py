@@ -7,8 +7,10 @@ that came from there is not `sure`, and a branch on it is still followed both wa
 from __future__ import annotations
 
 import operator
+from collections.abc import Sequence
 from typing import NamedTuple, Optional, Union
 
+from gdbdl.runtimes.cpython.locks import lock_behind, may_be_held
 from gdbdl.runtimes.cpython.objects import DICT, LIST, STR, TUPLE, TYPE, Heap
 
 MAX_LOOP = 16  # members of a sequence that is iterated one by one
@@ -45,14 +47,12 @@ class Items(NamedTuple):
 
     members: tuple[Value, ...]
     position: int | None = None
-    is_sequence: bool = True  # keeps it from being equal to a Constant
+    is_ordered: bool = True  # else only the members are known, as after sorted()
 
 
 class Super(NamedTuple):
     receiver: Value
     after: int  # the class whose method asked
-    is_super: bool = True
-    is_proxy: bool = True
 
 
 Value = Optional[Union[Object, Constant, Method, Builtin, Items, Super]]
@@ -130,10 +130,10 @@ def known(value: Value) -> Value:
     return None if isinstance(value, Method) and not value.function and value.receiver is None else value
 
 
-def members(heap: Heap, value: Value) -> tuple[Value, ...] | None:
+def members(heap: Heap, value: Value, in_order: bool = False) -> tuple[Value, ...] | None:
     """Those of a short tuple or list."""
     if isinstance(value, Items):
-        return value.members[value.position or 0 :]
+        return value.members[value.position or 0 :] if value.is_ordered or not in_order else None
     obj = address_of(value)
     if not heap.type_of(obj).flags & (TUPLE | LIST) or heap.body(obj) > MAX_LOOP:
         return None
@@ -151,16 +151,27 @@ def iterator_of(heap: Heap, obj: int) -> Items | None:
 def item(heap: Heap, container: Value, key: Value) -> Value:
     obj = address_of(container)
     flags = heap.type_of(obj).flags
-    if flags & DICT and key is not None:
+    if key is None and flags & (DICT | LIST | TUPLE):
+        return _only_held(heap, [value for _, value in heap.entries(obj, _MAX_LOOKUP)] or heap.items(obj, _MAX_LOOKUP))
+    if flags & DICT:
         for stored, value in heap.entries(obj, _MAX_LOOKUP):
             if _is_key(heap, stored, key):
                 return value_of(heap, value)
     if not (isinstance(key, Constant) and isinstance(key.value, int)):
         return None
     if isinstance(container, Items):
-        return container.members[key.value] if -len(container.members) <= key.value < len(container.members) else None
+        is_inside = -len(container.members) <= key.value < len(container.members)
+        return container.members[key.value] if is_inside and container.is_ordered else None
     found = heap.items(obj) if flags & (TUPLE | LIST) else ()
     return value_of(heap, found[key.value]) if -len(found) <= key.value < len(found) else None
+
+
+def _only_held(heap: Heap, stripes: Sequence[int]) -> Value:
+    """For a table of locks and a key that is not known. An acquisition that still matters is of one that is held."""
+    if len(stripes) == _MAX_LOOKUP or not all(lock_behind(heap, obj) for obj in stripes):
+        return None
+    held = [obj for obj in stripes if may_be_held(heap, lock_behind(heap, obj))]
+    return Object(held[0]) if len(held) == 1 else None
 
 
 def _is_key(heap: Heap, stored: int, key: Value) -> bool:

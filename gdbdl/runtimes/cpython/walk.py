@@ -6,6 +6,7 @@ That keeps `if lock.acquire(False):` exact and the number of paths small.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol, Union
 
@@ -16,6 +17,7 @@ from gdbdl.runtimes.cpython.code import Code
 from gdbdl.runtimes.cpython.values import NULL, Builtin, Constant, Items, Method, Object, Super, Value
 
 Variables = Mapping[Union[int, str], Value]  # locals by slot, and the globals that the path has set by name
+_MAY_RAISE = re.compile(r"CALL|BINARY|JUMP|FOR_ITER|LOAD_ATTR|IMPORT|(STORE|DELETE)_SUBSCR|UNPACK|YIELD|COMPARE")
 _EXIT_DEPTH = {9: 7, 10: 7, 11: 4, 12: 4, 13: 4}  # how far down WITH_EXCEPT_START finds __exit__. Later it is 5.
 
 
@@ -41,6 +43,14 @@ class Summary(NamedTuple):
     opaque: bool = False  # it calls something that could not be identified
 
 
+class Settled(NamedTuple):
+    """What a real frame has in a variable, and the instructions between which it has had that."""
+
+    stored_at: int
+    until: int
+    value: Value
+
+
 class Calls(Protocol):
     def call(self, callee: Value, arguments: Sequence[Value], keywords: Sequence[str], made: int) -> Summary:
         """The last arguments go with the keywords. `made` is the object that the call gave, where that is known."""
@@ -54,6 +64,7 @@ class Walk:
         self._calls, self._code, self._listing, self._heap = calls, code, listing, code.heap
         self._globals = module
         self.facts: dict[int, Value] = {}  # by instruction: what a real frame shows that it worked on
+        self.settled: dict[int, Settled] = {}  # by slot
         self.goal = -1  # paths that come to this instruction are kept in `arrivals`
         self.all_exceptions = False  # any instruction may raise, and not only `raise`
         self.arrivals: list[Path] = []
@@ -105,14 +116,14 @@ class Walk:
         instruction = self._listing.instructions[path.at]
         if path.at == self.goal:
             self.arrivals.append(path)
-        if self.all_exceptions and self._listing.handlers[path.at]:
+        if self.all_exceptions and self._listing.handlers[path.at] and _MAY_RAISE.match(instruction.name):
             self.throw(path._replace(unlikely=True))
         stack, variables = list(path.stack), path.variables
         try:
             for operation in instruction.operations:
                 if operation.verb in ("store", "store_global"):
-                    value = values.known(stack.pop())
-                    variables = {**variables, operation.name or operation.number: value or self.facts.get(path.at)}
+                    key, value = operation.name or operation.number, values.known(stack.pop())
+                    variables = {**variables, key: self._stored(key, value, stack, path.at)}
                 elif not self._compute(operation, stack, variables, path.at):
                     here = Path(path.at, tuple(stack), variables, path.balance, path.unlikely)
                     following = list(self._transfer(operation, instruction, here))
@@ -126,11 +137,21 @@ class Walk:
             return None
         return Path(path.at + 1, tuple(stack), variables, path.balance, path.unlikely)
 
+    def _stored(self, key: int | str, computed: Value, stack: Sequence[Value], at: int) -> Value:
+        """The frame's own value beats one from the heap, which may have changed. But a loop has one for each lap."""
+        settled = self.settled.get(key) if isinstance(key, int) else None
+        is_lap = any(isinstance(value, Items) and value.position is not None for value in stack)
+        if not settled or settled.stored_at != at or (computed and (is_lap or isinstance(computed, Constant))):
+            return computed
+        return settled.value or computed
+
     def _compute(self, operation: Operation, stack: list[Value], variables: Variables, at: int) -> bool:
         """Carry out an operation that only changes the stack. False for any other."""
         heap, (verb, number, name) = self._heap, operation
         if verb == "local":
-            stack.append(variables.get(number))
+            settled = self.settled.get(number)
+            is_settled = settled and settled.stored_at < at <= settled.until
+            stack.append(variables.get(number) or (settled.value if settled and is_settled else None))
         elif verb == "global":
             found = heap.namespace(self._globals).get(name)
             stack.append(variables.get(name) or (values.value_of(heap, found) if found else Builtin(name)))
@@ -157,10 +178,10 @@ class Walk:
             members = tuple(values.known(stack.pop()) for _ in range(number))[::-1]
             stack.append(Items(members) if 0 < number <= values.MAX_LOOP else None)  # an empty list is there to grow
         elif verb == "unpack":
-            parts = values.members(heap, stack.pop())
+            parts = values.members(heap, stack.pop(), in_order=True)
             stack += parts[::-1] if parts and len(parts) == number else [None] * number
         elif verb == "iterate":
-            parts = values.members(heap, self.facts.get(at, stack[-1]))
+            parts = values.members(heap, self.facts.get(at) or stack[-1], in_order=at in self.facts)
             stack[-1] = Items(parts, 0) if parts else None
         elif verb == "copy":
             stack.append(stack[-number])
@@ -231,13 +252,13 @@ class Walk:
         if operation.name == "keywords":
             keywords = tuple(map(heap.text, heap.items(values.address_of(arguments.pop()))))
         elif verb == "call_star":
-            spread = values.members(heap, arguments[0])
+            spread = values.members(heap, arguments[0], in_order=True)
             arguments = [None] * values.MAX_LOOP if spread is None else list(spread)
         if callee == Builtin("super") and not arguments and "__class__" in self._code.variables:
             cls = values.address_of(path.variables.get(self._code.variables.index("__class__")))
             summary = Summary((Exit(result=Super(path.variables.get(0), cls)),))
         else:
-            made = self.facts.get(path.at + 1)
+            made = next((each.value for each in self.settled.values() if each.stored_at == path.at + 1), None)
             summary = self._calls.call(callee, arguments, keywords, made.address if isinstance(made, Object) else 0)
         self._opaque |= summary.opaque
         place = (self._code, instruction.unit)

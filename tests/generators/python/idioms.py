@@ -27,6 +27,7 @@ HOMES = [
     ("$id = [threading.Lock(), $kind, threading.Lock()]", "$id[1]"),
     ("$id = {'other': threading.Lock(), 'main': $kind}", "$id['main']"),
     ("$id = types.SimpleNamespace(inner=types.SimpleNamespace(lock=$kind))", "$id.inner.lock"),
+    ("$id = types.SimpleNamespace(lock=$kind)", "getattr($id, 'lock')"),
     ("table$id = {7: $kind}\ndef $id(key):\n    return table$id.get(key)", "$id(7)"),
     ("shards$id = [threading.Lock(), $kind]\ndef $id(key):\n    return shards$id[len(key) % 2]", "$id('abc')"),
 ]
@@ -188,6 +189,35 @@ for each$id in $id:
     each$id.acquire()  MARK
 BODY
 for each$id in reversed($id):
+    each$id.release()""",
+    "sorted pair": """
+first$id, second$id = sorted((threading.Lock(), $lock), key=lambda each: each is not $lock)
+first$id.acquire()  MARK
+BODY
+first$id.release()""",
+    "chosen by a branch": """
+if os.getpid():
+    $id = $lock
+else:
+    $id = threading.Lock()
+$id.acquire()  MARK
+BODY
+$id.release()""",
+    "since replaced": """
+slot$id = types.SimpleNamespace()
+---
+slot$id.current = $lock
+$id = slot$id.current
+slot$id.current = threading.Lock()
+$id.acquire()  MARK
+BODY
+$id.release()""",
+    "values of a dict": """
+$id = {'own': threading.Lock(), 'shared': $lock}
+for each$id in $id.values():
+    each$id.acquire()  MARK
+BODY
+for each$id in $id.values():
     each$id.release()""",
     "endless loop": "$lock.acquire()  MARK\ntry:\n    while True:\n        BODY\nfinally:\n    $lock.release()",
     "in a handler": "try:\n    int('x')\nexcept ValueError:\n    with $lock:  MARK\n        BODY",
