@@ -25,6 +25,8 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.library_accuracy
 	$(BIN)/python -m benchmarks.scan_accuracy --seeds 0:500 --clang
+	$(BIN)/python -m benchmarks.python_accuracy
+	$(BIN)/python -m benchmarks.python_speed
 	$(BIN)/python -m benchmarks.monitor
 	$(BIN)/python -m benchmarks.oracle
 	$(BIN)/python -m benchmarks.predict
@@ -36,6 +38,7 @@ soak: $(READY)
 	$(BIN)/python -m benchmarks.false_alarms
 	$(BIN)/python -m benchmarks.processes soak
 	$(BIN)/python -m benchmarks.library_soak
+	$(BIN)/python -m benchmarks.python_soak
 
 matrix: $(READY)
 	$(BIN)/python -m tests.matrix --quiet --numprocesses=auto
