@@ -97,6 +97,12 @@ def test_a_leak_has_its_line():
     assert [leak["at"]["function"] for leak in lock["leaks"]] == ["store"]
 
 
+def test_a_note_names_the_thread_that_shutdown_waits_for():
+    assert report_on("serves_after_main_returns")["notes"] == [
+        'The interpreter is shutting down, and waits for the thread "work".'
+    ]
+
+
 def test_an_idle_event_loop_is_unseen():
     assert [each["what"] for each in report_on("idle_event_loop")["unseen"]] == ["asyncio"]
     assert report_on("idle_service")["unseen"] == []

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+import signal
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from gdbdl.elf.module import Module
 from gdbdl.memory import Memory
-from gdbdl.model import Hold, Lock, LockId, Report, Stack, Thread, Unseen
+from gdbdl.model import Finding, Hold, Lock, LockId, Report, Stack, Thread, Unseen
+from gdbdl.primitives.python.objects import HANG_AT_EXIT
 from gdbdl.primitives.view import Decoded, ProcessView
 from gdbdl.runtimes.cpython.locate import locate
 from gdbdl.runtimes.cpython.process import PythonProcess
@@ -106,7 +108,7 @@ class Python:
             notes=(*report.notes, *process.notes()),
             gaps=(*report.gaps, *self._gaps(process, report)),
             unseen=(*report.unseen, *process.unseen(self._snapshot.pid)),
-            observed=(*report.observed, *process.findings),
+            observed=(*report.observed, *filter(self._stands, process.findings)),
         )
 
     def _found_after_all(self, process: PythonProcess) -> dict[LockId, Lock]:
@@ -131,6 +133,14 @@ class Python:
                 still = {key for key, lock in again.locks.items() if lock.lost}
         self._snapshot.busy_locks.update(map(str, lost.keys() - still))
         return {key: lost[key]._replace(lost=None, pattern=None, cure=None, busy=True) for key in lost.keys() - still}
+
+    def _stands(self, finding: Finding) -> bool:
+        """A service may let its main thread return, and leave it to a signal's handler to stop the others."""
+        if finding.pattern != HANG_AT_EXIT:
+            return True
+        from gdbdl.runtimes.python_signals import python_handlers
+
+        return not (python_handlers(self._found.module, self._snapshot.memory) or frozenset()) - {signal.SIGINT}
 
     def _gaps(self, process: PythonProcess, report: Report) -> list[str]:
         """A wait on a semaphore is harmless only if the frames above it show that it is no lock of Python's."""

@@ -83,8 +83,8 @@ class PythonProcess:
         if not awaited or not awaited.object:
             return False
         lock = self._locks.get(awaited.object) or lock_of(self._runtime, awaited)
-        is_woken = self._heap.signed(futex.address, 4) and lock.category == "lock"  # its semaphore has been posted
-        is_busy = lock.busy or bool(is_woken) or str(lock.id) in busy
+        is_woken = lock.category == "lock" and self._heap.signed(futex.address, 4) > 0  # its semaphore was posted
+        is_busy = lock.busy or is_woken or str(lock.id) in busy
         self._locks[awaited.object] = lock._replace(owner=self._tids.get(awaited.object), busy=is_busy)
         self._awaited[tid] = awaited
         if self._heap.layout.minor >= PARKS_FROM:
@@ -150,8 +150,8 @@ class PythonProcess:
             for tid, future in futures.items():
                 if future in workers:
                     keepers = (Keeper((self._view.threads.get(self._view.pid, self._view.pid),), workers[future]),)
-                    self._locks[future] = self._locks[future]._replace(category="channel", keepers=keepers)
-                    self._locks[future] = self._locks[future]._replace(state="running")
+                    lock = self._locks[future]
+                    self._locks[future] = lock._replace(category="channel", keepers=keepers, state="running")
                     found.add(tid)
                 elif future in pool.queued:
                     self._locks[future] = self._locks[future]._replace(state="queued")
@@ -225,7 +225,7 @@ class PythonProcess:
             self.waits[tid] = self.waits[tid]._replace(outside="Ctrl-C")
 
     def notes(self) -> list[str]:
-        """Which test is running, since the thread that runs it may have no part in the hang."""
+        """Which test is running, since its thread may have no part in the hang; and which thread holds up the exit."""
         heap, variable, found = self._heap, self._runtime.variable, []
         for frame in (frame for thread in self.threads.values() for frame in reversed(thread.frames)):
             if frame.code.name == "runtestprotocol" and not frame.code.is_own:
@@ -241,7 +241,11 @@ class PythonProcess:
                 method = heap.text(heap.attribute(case, "_testMethodName"))
                 found.append(f"unittest is running {heap.type_of(case).name}.{method}.")
         cut = [tid for tid, thread in self.threads.items() if not thread.complete and tid in self.waits]
-        return [*found[:1], *(f"The Python frames of thread {tid} could not all be read." for tid in cut[:1])]
+        joined = [
+            self.name(t) for each in self._awaited.values() if each.at_exit and (t := self._tids.get(each.object))
+        ]
+        found[1:] = [f'The interpreter is shutting down, and waits for the thread "{name}".' for name in joined[:1]]
+        return [*found, *(f"The Python frames of thread {tid} could not all be read." for tid in cut[:1])]
 
     def unseen(self, pid: int) -> list[Unseen]:
         is_idle = any(
