@@ -46,7 +46,7 @@ class _State(NamedTuple):
     def explains(self, cond: int) -> bool:
         """Whether a thread could be asleep on this condition variable."""
         if self.readers > MAX_READERS or max(self[1:]) > 1 or bool(self.readers) == bool(self.exclusive):
-            return cond == _SHARED_COND and self[:3] == (0, 0, 1) and self.writer_waits <= 1
+            return False
         return bool((self.exclusive or self.upgrade or self.writer_waits, True, self.upgrade)[cond])
 
 
