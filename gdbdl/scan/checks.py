@@ -38,7 +38,7 @@ def check(program: Program, catalogue: Catalogue) -> Outcome:
     again = (each for each in nestings if each.is_relock)
     inversions = Inversions()
     inversions.search([each for each in nestings if not each.is_relock])
-    faults = [*inversions.faults, *find_relocks(program, catalogue, again), *leaks.faults]
+    faults = [*inversions.faults, *find_relocks(program, catalogue, again, leaks), *leaks.faults]
     return Outcome(faults, summaries.crowded, inversions.is_complete)
 
 

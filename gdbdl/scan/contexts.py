@@ -101,7 +101,7 @@ class Contexts:
 
 
 def _is_telling(subject: Atom, fact: Fact) -> bool:
-    return subject.has_argument and fact != POINTER
+    return fact != POINTER and (subject.has_argument or subject.op == "load")
 
 
 def _without(gates: Sequence[Taken], released: Name) -> tuple[Taken, ...]:

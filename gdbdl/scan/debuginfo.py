@@ -10,6 +10,7 @@ from gdbdl.model import Site, Stack
 from gdbdl.scan.paths import Hop
 
 TypeId = int
+Goal = Literal["lock", "pointer", "callback"]
 _MAX_NESTING = 24
 _SYSTEM_LOCK = re.compile(r"_*(pthread_(mutex|rwlock|spinlock)_t|mtx_t|gthread_(recursive_)?mutex_t|IO_FILE)$")
 _LOCK_LIKE = re.compile(r"(?i)(mutex|(?<![bc])lock|latch|mtx|monitor|mutex_?base)(_t|_s|_?impl|_?wrapper)?$")
@@ -75,7 +76,7 @@ class Types:
     def __init__(self, info: DebugInfo) -> None:
         self._info = info
 
-    def follow(self, kind: TypeId, hops: Sequence[Hop], goal: Literal["lock", "pointer"]) -> Located | None:
+    def follow(self, kind: TypeId, hops: Sequence[Hop], goal: Goal) -> Located | None:
         """From an object through its pointers. None unless there is a pointer, or the goal, at every offset."""
         found, joint = Located(kind), ""
         for number, hop in enumerate(hops, 1):
@@ -115,8 +116,9 @@ class Types:
             at = at._replace(lock_names=at.lock_names + layout.names)
             if any(map(_SYSTEM_LOCK.match, layout.names)):
                 return at
-        if layout.kind == "pointer" and goal == "pointer":
-            return None if offset else at
+        if layout.kind == "pointer" and goal != "lock":
+            is_data = layout.target is not None and self._info.layout(layout.target).kind != "other"
+            return None if offset or (goal == "callback" and is_data) else at
         if depth > _MAX_NESTING:
             return None
         if layout.kind == "array" and layout.target is not None and (size := self._info.layout(layout.target).size):

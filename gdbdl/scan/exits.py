@@ -18,6 +18,7 @@ _MAX_TRAIL = 8  # a lock that has come up through so many callers is not going t
 def exit_of(state: State, result: Maybe, throws: bool, with_stores: bool) -> Exit:
     renamed: dict[Atom, Maybe] = {}
     conditions = conditions_for_callers(state.facts)
+    is_exact = len(conditions) == len(state.facts)
     if isinstance(result, tuple) and is_local(result):
         renamed[result[0]] = RETURNED, -result[1]
         if fact := facts.NONZERO if is_locked_object(state.held, result) else facts.about(state.facts, result):
@@ -37,6 +38,7 @@ def exit_of(state: State, result: Maybe, throws: bool, with_stores: bool) -> Exi
         conditions=conditions,
         stores=dict(list(stores.items())[:_MAX_STORES]),
         throws=throws,
+        is_exact=is_exact,
     )
 
 
@@ -119,5 +121,6 @@ def _merged(one: Exit, other: Exit) -> Exit:
         acquired=tuple(a._replace(trails=tuple(sorted({*a.trails, *b.trails}))) for a, b in pairs),
         result=result,
         conditions=conditions,
+        is_exact=False,
         stores={at: cell for at, cell in one.stores.items() if other.stores.get(at) == cell},
     )

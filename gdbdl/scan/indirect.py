@@ -51,29 +51,30 @@ class Resolver:
             for call in outline.calls:
                 if isinstance(call.target, int) and len(call.arguments) > 2:
                     self._callers[call.target].append((function, call))
-            for address, value, _ in outline.stored:
-                self._note(function, address, binary.destination(value) or value)
+            for address, value, _, site in outline.stored:
+                self._note(function, address, binary.destination(value) or value, site)
         for address, target in graph.pointers.items():
             if target not in vtables.owners:
-                self._note(0, address, target)
+                self._note(0, address, target, 0)
 
-    def _note(self, function: int, address: Value, target: int) -> None:
+    def _note(self, function: int, address: Value, target: int, site: int) -> None:
         if target in self._vtables.classes and isinstance(address, int):
             self._stored[address] = {target}  # constructors run from the base to the most derived
         elif target in self._graph.nodes or target in self._models:
-            for place in self._places(function, address, function):
+            places = self._places(function, address, site)
+            for place in (each for each in places if len(places) == 1 or not isinstance(each, tuple)):
                 self._stored[place].add(target)
 
     def _places(self, function: int, address: Value, site: int) -> list[Hashable]:
         """The names of where a pointer is kept, the most exact first."""
         path = path_of(address, self._binary.is_variable)
-        field = self._namer.pointer(function, address, site)
+        field = self._namer.pointer(function, address, site, "callback")
         places: list[Hashable] = [address] if isinstance(address, int) else []
         if path.root is None and len(path.hops) == 1 and (table := self._binary.variable_around(path.hops[0].offset)):
             places += [] if field and field.labels else [table.name]
         if field and field.labels:
             places.append(field.labels[-1])
-        elif path.root is not None or len(path.hops) > 1:
+        if path.root is not None or len(path.hops) > 1:
             places.append(("offset", path.hops[-1].offset))
         return places
 
@@ -92,7 +93,7 @@ class Resolver:
                 moved += [(function, call._replace(target=each, doubt=call.doubt or doubt)) for each in targets]
                 for caller, each in moved:
                     calls[caller].append(each)
-                if targets and not doubt:
+                if targets and not doubt and all(each in self._graph.nodes or each in self._models for each in targets):
                     resolved[call.trail[0]] = tuple(targets)
                 known[call.trail[0]] = is_known or bool(targets) or known.get(call.trail[0], False)
         return Resolution(calls, resolved, len(known), len(known) - sum(known.values()))

@@ -17,7 +17,7 @@ from gdbdl.scan.faults import Fault, Side
 from gdbdl.scan.names import Basis, Name
 from gdbdl.scan.outline import Escape, Trail, may_alias
 from gdbdl.scan.program import Program
-from gdbdl.scan.values import Value
+from gdbdl.scan.values import Value, argument
 
 _PAIRINGS_PER_RELEASER = 4  # with so many, the releases that stand alone are not how the lock is used
 _MAX_LEVELS = 3  # of callers that are searched for a release
@@ -57,6 +57,10 @@ class Leaks:
             for trail, name in program.hold_names(function)
             if trail in outline.paired
         )
+
+    def is_released_apart(self, name: Name) -> bool:
+        """Whether a lock that is never released by the function that takes it is released by another."""
+        return not self._pairings[name.key] and any(_may_be(name, other) for _, other in self._releasers)
 
     def _has_releaser(self, function: int, names: Sequence[Name]) -> bool:
         """Whether the lock seems to be one that is taken in one call and released in another."""
@@ -124,7 +128,10 @@ class Leaks:
         has_releaser = self._has_releaser(function, names)
         if not is_paired and not escape.throws:
             is_named = all(name.basis > Basis.OFFSET for name in names)
-            if has_releaser or (not is_named and _is_given(hold.lock)):
+            is_wrapper = _is_given(hold.lock) and (
+                not is_named or (program.is_pointed_to(function) and hold.lock == argument(0))
+            )
+            if has_releaser or (is_wrapper):
                 return None
             if not is_named:
                 return "no path releases it, but it is known only by its offset, so another function may"

@@ -15,7 +15,19 @@ from gdbdl.scan.values import OPAQUE, Value, argument, contents
 
 # make: initialises a mutex from flags; initialise: from attributes, whose kind set-type sets.
 Role = Literal[
-    "take", "release", "wait", "once", "start", "join", "make", "initialise", "set-type", "throw", "catch", "resume"
+    "take",
+    "release",
+    "wait",
+    "once",
+    "start",
+    "join",
+    "fork",
+    "make",
+    "initialise",
+    "set-type",
+    "throw",
+    "catch",
+    "resume",
 ]
 
 
@@ -44,6 +56,7 @@ _RUNTIME = {
     "pthread_mutex_init": Model("initialise"),
     "pthread_mutexattr_settype": Model("set-type"),
     "mtx_init": Model("make"),
+    "fork": Model("fork"),
     "__cxa_throw": Model("throw", _THROWS),
     "__cxa_begin_catch": Model("catch"),
     "_Unwind_Resume": Model("resume", _THROWS),

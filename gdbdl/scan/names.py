@@ -6,11 +6,11 @@ import os
 import re
 from collections.abc import Hashable, Mapping
 from enum import IntEnum
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from gdbdl.scan.binary import Binary
 from gdbdl.scan.classes import Classes
-from gdbdl.scan.debuginfo import DebugInfo, Located, TypeId, Types
+from gdbdl.scan.debuginfo import DebugInfo, Goal, Located, TypeId, Types
 from gdbdl.scan.mangling import demangle
 from gdbdl.scan.outline import Outline
 from gdbdl.scan.paths import Hop, Path, path_of
@@ -81,9 +81,9 @@ class Namer:
             self._names[key] = self._typed(function, path, site) or self._untyped(function, lock, path)
         return self._names[key]
 
-    def pointer(self, function: int, address: Value, site: int) -> Located | None:
+    def pointer(self, function: int, address: Value, site: int, goal: Goal = "pointer") -> Located | None:
         """What debug info says of the pointer that is stored at an address."""
-        return self._locate(function, path_of(address, self._binary.is_variable), site, "pointer")
+        return self._locate(function, path_of(address, self._binary.is_variable), site, goal)
 
     def class_of(self, function: int, pointer: Value, site: int, known: Mapping[str, object]) -> str:
         """Which of the `known` classes an object is of, or derives from, or ""."""
@@ -117,7 +117,7 @@ class Namer:
         way = "" if found.is_indexed else text
         return Name(Basis.FIELD, parts, parts[-1], None, found.is_indexed, way, types, path.hops[-1].offset)
 
-    def _locate(self, function: int, path: Path, site: int, goal: Literal["lock", "pointer"]) -> Located | None:
+    def _locate(self, function: int, path: Path, site: int, goal: Goal) -> Located | None:
         first, *rest = path.hops
         if path.root is None:
             variable = self._info.variable(first.offset)

@@ -32,6 +32,7 @@ class Exit(NamedTuple):
     conditions: Mapping[Atom, Fact] = {}
     stores: Mapping[Value, Cell] = {}
     throws: bool = False
+    is_exact: bool = False  # its conditions are all that it depends on
 
 
 class Effect(NamedTuple):
@@ -71,13 +72,22 @@ class Escape(NamedTuple):
     result: Fact | None
 
 
+class Stored(NamedTuple):
+    """A constant that may matter elsewhere: an address, which may be a function's, or the kind of a recursive mutex."""
+
+    address: Value
+    value: int
+    position: int  # of the block
+    site: int
+
+
 class Outline(NamedTuple):
     effect: Effect = Effect()
     calls: Sequence[Call] = ()
     escapes: Sequence[Escape] = ()
     paired: Mapping[Trail, int] = {}  # the acquisitions that some path releases, and where
     strays: Sequence[tuple[Value, int]] = ()  # locks that it releases without having taken them, with the sites
-    stored: Sequence[tuple[Value, int, int]] = ()  # addresses, the telling constants put there, and block positions
+    stored: Sequence[Stored] = ()
     returns_first: bool = False  # it returns its first argument, as when that is the place for a large result
     is_complete: bool = True  # False if it had too many paths to follow
 

@@ -35,6 +35,7 @@ from gdbdl.symbols.gdb_process import Gdb
 
 _POINTER_DEPTH = 3  # calls between a function and a call through a pointer, up to which that is looked for
 _SPARE_CODE = 192 << 10  # bytes that are walked although they lead to no lock by name; or a tenth of those that do
+_EMPTY = 16  # bytes of a function that only returns
 _ROUNDS = 3  # of finding that a call through a pointer takes or releases a lock
 
 
@@ -131,10 +132,14 @@ def _walk_again(
     """A call through a pointer was taken to leave locks as they are. Corrects that where it has turned out not to."""
     stale = set()
     for site, targets in resolution.resolved.items():
-        effects = [models[each].effect if each in models else workers.effects.get(each, Effect()) for each in targets]
+        # A lock that does nothing, for a program with one thread, is beside the point.
+        real = [
+            each for each in targets if each in models or graph.nodes[each].size > _EMPTY or graph.nodes[each].callees
+        ]
+        effects = [models[each].effect if each in models else workers.effects.get(each, Effect()) for each in real]
         function = binary.function_around(site)
         # One target of many that returns with a lock is not what the interface means.
-        if function and all(effect.changes_locks for effect in effects):
+        if function and effects and all(effect.changes_locks for effect in effects):
             effect = Effect(exits.settle([exit for each in effects for exit in each.exits]))
             if workers.through_pointers.setdefault(function, {}).get(site) != effect:
                 workers.through_pointers[function][site] = effect

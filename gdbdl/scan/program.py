@@ -97,11 +97,13 @@ class Program:
         callers = [call for caller, call in self.callers.get(function, ()) if caller != function]
         if not callers or function == self.main or function in self._exported:
             return True
-        is_pointed_to = function in self._pointed_to or function in self.graph.referrers
         if any(caller not in self.outlines for caller in self.graph.callers.get(function, ())):
             return True
         sites = set(self.graph.sites.get(function, ()))
-        return is_pointed_to and all(call.trail[-1] in sites or call.doubt for call in callers)
+        return self.is_pointed_to(function) and all(call.trail[-1] in sites or call.doubt for call in callers)
+
+    def is_pointed_to(self, function: int) -> bool:
+        return function in self._pointed_to or function in self.graph.referrers
 
     def is_unused(self, function: int) -> bool:
         """As is the copy that a compiler keeps of a function that it has inlined everywhere."""

@@ -8,6 +8,7 @@ from gdbdl import patterns
 from gdbdl.primitives.record import Catalogue
 from gdbdl.scan.faults import Fault
 from gdbdl.scan.inversions import side_of
+from gdbdl.scan.leaks import Leaks
 from gdbdl.scan.names import Basis, Name
 from gdbdl.scan.nestings import Nesting
 from gdbdl.scan.outline import Call
@@ -17,6 +18,7 @@ from gdbdl.scan.values import FRAME, Maybe
 _KIND, _KIND_MASK, _RECURSIVE = 16, 3, 1  # glibc's pthread_mutex_t.__kind, and PTHREAD_MUTEX_RECURSIVE
 _FLAGS, _PREFERS_WRITERS = 48, 2  # its pthread_rwlock_t.__flags, and PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP
 _SHARED = 3  # calls at the end of two ways to a lock that make them one bug
+_SIGNAL = "another thread seems to release it, as when a mutex is used as a signal"
 _MAY_BE_RECURSIVE = "the mutex may be a recursive one"
 
 
@@ -37,7 +39,7 @@ class Kinds:
             flags = call.arguments[1]
             self._note(function, call, not isinstance(flags, int) or bool(flags & _RECURSIVE))
         # An initialiser that is not a call stores the kind itself.
-        ones = {address for outline in program.outlines.values() for address, value, _ in outline.stored if value == 1}
+        ones = {each.address for outline in program.outlines.values() for each in outline.stored if each.value == 1}
         self._globals = {address - _KIND for address in ones if isinstance(address, int)}
         self._offsets = {each[1] - _KIND for each in ones if isinstance(each, tuple) and each[0] is not FRAME}
         self._on_stack = any(isinstance(each, tuple) and each[0] is FRAME for each in ones)
@@ -82,7 +84,7 @@ def _is_same(one: Name, other: Name) -> bool:
     return min(one.basis, other.basis) > Basis.OFFSET and (one.covers(other) or other.covers(one))
 
 
-def find_relocks(program: Program, catalogue: Catalogue, nestings: Iterable[Nesting]) -> Iterator[Fault]:
+def find_relocks(program: Program, catalogue: Catalogue, nestings: Iterable[Nesting], leaks: Leaks) -> Iterator[Fault]:
     """One for each place where the lock is first taken, but only one for all that run into the same deep call."""
     kinds = Kinds(program)
     found: dict[Hashable, Fault] = {}
@@ -93,6 +95,7 @@ def find_relocks(program: Program, catalogue: Catalogue, nestings: Iterable[Nest
         if is_recursive:
             continue
         doubt = nesting.doubt or (_MAY_BE_RECURSIVE if is_recursive is None else "")
+        doubt = doubt or (_SIGNAL if leaks.is_released_apart(hold.name) else "")
         pattern = patterns.RECURSIVE_READ if is_reread else patterns.UPGRADE if hold.mode == "read" else patterns.RELOCK
         key = pattern, nesting.origin, nesting.trails[0]
         if key not in found or (found[key].doubt and not doubt):

@@ -7,7 +7,7 @@ from typing import Optional
 
 from gdbdl.scan import facts as known
 from gdbdl.scan.facts import Facts
-from gdbdl.scan.outline import Cell, Hold
+from gdbdl.scan.outline import Cell, Hold, Stored
 from gdbdl.scan.values import FRAME, Atom, Maybe, Value, add, atom, atoms_in, contents, offset_of, shifted
 
 _MAX_CELLS = 48  # outside the frame
@@ -22,10 +22,10 @@ class Context:
 
     def __init__(self, constant: Constants) -> None:
         self.constant = constant
-        self.position = 0  # of the block that is being run
+        self.position = self.site = 0  # of the block that is being run
         self.serial = 0  # counts the unknowns that it has made
         self.written: dict[Value, None] = {}  # addresses that callers can name
-        self.stored: dict[tuple[Value, int, int], None] = {}  # see Outline
+        self.stored: dict[Stored, None] = {}
 
 
 class State:
@@ -102,7 +102,7 @@ class State:
 
     def store(self, address: Value, size: int, value: Maybe) -> None:
         if isinstance(value, int) and (value >= _LOWEST_ADDRESS or (value == 1 and size >= 4)):
-            self.context.stored[address, value, self.context.position] = None
+            self.context.stored[Stored(address, value, self.context.position, self.context.site)] = None
         if isinstance(address, tuple) and address[0] is FRAME:
             self._store_slot(address[1], size, value)
             return

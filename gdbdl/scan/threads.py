@@ -63,7 +63,7 @@ class Threads:
     def _bodies(self, main: int, call: Call, since: int) -> Iterator[int]:
         """The functions that a start is given, or that were stored for it since the last one."""
         outline = self._program.outlines[main]
-        stored = [value for _, value, position in outline.stored if since < position <= call.position]
+        stored = [each.value for each in outline.stored if since < each.position <= call.position]
         for value in dict.fromkeys((*call.arguments, *stored)):
             if isinstance(value, int) and value in self._program.graph.nodes:
                 yield value

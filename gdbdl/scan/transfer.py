@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from gdbdl.arch import Arch
 from gdbdl.scan.binding import Binding, for_callers
 from gdbdl.scan.exits import differ_in_outcome
-from gdbdl.scan.facts import NONZERO, assume
+from gdbdl.scan.facts import NONZERO, POINTER, assume
 from gdbdl.scan.outline import Effect, Exit, Hold, Trail, find_hold, may_alias
 from gdbdl.scan.state import State
 from gdbdl.scan.values import FRAME, OPAQUE, RETURNED, Maybe, Value, is_local, shifted, sort_key
@@ -30,9 +30,11 @@ class Transfer:
 
     def apply(self, state: State, effect: Effect, arguments: Sequence[Maybe], site: int) -> list[tuple[State, bool]]:
         """The states after a call, each with whether the callee threw. Uses up `state`."""
-        outcomes = []
-        for number, exit in enumerate(effect.exits, 1):
-            after = state if number == len(effect.exits) else state.copy()
+        outcomes, exits = [], effect.exits
+        if len(exits) > 1 and state.held:
+            exits = tuple(exit for exit in exits if _is_certain(state, exit, arguments))[:1] or exits
+        for number, exit in enumerate(exits, 1):
+            after = state if number == len(exits) else state.copy()
             if self._leave(after, effect, exit, arguments, site):
                 outcomes.append((after, exit))
         if len(outcomes) > 1:
@@ -103,6 +105,15 @@ class Transfer:
         given_up = for_callers(lock)
         if given_up not in state.released and len(state.released) < _MAX_RELEASED:
             state.released = tuple(sorted((*state.released, given_up), key=sort_key))
+
+
+def _is_certain(state: State, exit: Exit, arguments: Sequence[Maybe]) -> bool:
+    """Whether a release must happen. The other exit of a guard's destructor has lost its conditions by merging."""
+    if not exit.released or not exit.is_exact:
+        return False
+    telling = {each: fact for each, fact in exit.conditions.items() if each is not RETURNED and fact != POINTER}
+    known = Binding(arguments, state.load).met(state.facts, telling)
+    return bool(telling) and known == state.facts
 
 
 def _clobber(state: State, effect: Effect, arguments: Sequence[Maybe]) -> None:

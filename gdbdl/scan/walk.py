@@ -129,7 +129,7 @@ class _Walk:
                 self._untaken.clear()
                 continue
             self._untaken.pop(block.start, None)
-            context.position, context.serial = block.position, 0
+            context.position, context.site, context.serial = block.position, block.end - 1, 0
             for step in decoder.prepare(block) if block.steps is None else block.steps:
                 step(state)
             control = block.control
@@ -203,6 +203,8 @@ class _Walk:
             self._record(block, state, callee, arguments[:2], {}, {})  # it may tell the class of an object
         if block.pad:
             self._pass_over(block, state, block.pad, "")
+        if model and model.role == "fork":  # the child has a copy of each lock, or shares it with its parent
+            state.held = tuple(hold._replace(unsure=True) for hold in state.held)
         locks = state.held, state.released
         for after, throws in self._transfer.apply(state, effect, arguments, site):
             if throws and block.pad:
