@@ -12,11 +12,14 @@ from gdbdl.scan.contexts import Contexts
 from gdbdl.scan.faults import Fault
 from gdbdl.scan.inversions import Inversions
 from gdbdl.scan.leaks import Leaks
+from gdbdl.scan.loader import is_system_object
 from gdbdl.scan.names import Basis, Name
 from gdbdl.scan.nestings import Nesting, find_nestings, in_contexts, with_names
 from gdbdl.scan.program import Program
 from gdbdl.scan.relocks import find_relocks
 from gdbdl.scan.summaries import Summaries
+
+_FOREIGN = "it lies wholly in a system library. Name that after the program to have it count"
 
 
 class Outcome(NamedTuple):
@@ -39,7 +42,16 @@ def check(program: Program, catalogue: Catalogue) -> Outcome:
     inversions = Inversions()
     inversions.search([each for each in nestings if not each.is_relock])
     faults = [*inversions.faults, *find_relocks(program, catalogue, again, leaks), *leaks.faults]
+    faults = [each._replace(doubt=each.doubt or _FOREIGN) if _is_foreign(program, each) else each for each in faults]
     return Outcome(faults, summaries.crowded, inversions.is_complete)
+
+
+def _is_foreign(program: Program, fault: Fault) -> bool:
+    """Whether none of it is in the user's code. It must not fail the build of every program that uses the library."""
+    sides = [side for places in fault.sides for side in places]
+    sites = (site for side in sides for site in (*side.hold.trail, *(side.want.trail if side.want else ())))
+    images = map(program.binary.image_at, sites)
+    return all(image and image not in program.binary.named and is_system_object(image.path) for image in images)
 
 
 def _on_cycles(nestings: Sequence[Nesting]) -> list[Nesting]:

@@ -13,8 +13,8 @@ _MAX_LAPS = 12
 
 
 class Flow:
-    def __init__(self, blocks: Mapping[int, Block], register_numbers: dict[str, int]) -> None:
-        self._blocks, self._numbers = blocks, register_numbers
+    def __init__(self, blocks: Mapping[int, Block]) -> None:
+        self._blocks = blocks
         self._queue: list[tuple[int, int, int, int]] = []  # loop, lap, position and address: each lap is swept whole
         self._straight: list[tuple[Block, State]] = []  # for blocks with one way in, which wait for nothing
         # The latest state to come by each edge, with its lap. It includes that of the lap before, and so replaces it.
@@ -53,7 +53,7 @@ class Flow:
         origin = source.position if source else 0
         before = arrived.get(origin)
         if before and before[0] == self._lap:
-            Merger(before[1], state, block.position, False).merge(self._numbers)
+            Merger(before[1], state, block.position, False).merge()
         else:
             arrived[origin] = self._lap, state
 
@@ -80,7 +80,7 @@ class Flow:
         if not is_head and (not block.loop or block.entries == 1):
             (_, state), *others = edges.pop(key).values()
             for _, other in others:
-                Merger(state, other, block.position, False).merge(self._numbers)
+                Merger(state, other, block.position, False).merge()
             return state
         before = self._entered.get((block.start, key))
         arrived = list(edges[key].items())
@@ -88,7 +88,7 @@ class Flow:
             edges[key] = {}  # it still counts as a key
         state = before.copy() if before and is_head else arrived.pop(0)[1][1].copy()
         for origin, (_, other) in arrived:
-            Merger(state, other, block.position, origin >= block.position).merge(self._numbers)
+            Merger(state, other, block.position, origin >= block.position).merge()
         if before and state.same_as(before):
             return None
         self._entered[block.start, key] = state

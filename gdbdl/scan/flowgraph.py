@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from gdbdl.elf import cfi
 from gdbdl.graph.cycles import knots
 from gdbdl.machine import ir
 from gdbdl.machine.disassembler import Disassembler, Listing, Raw
 from gdbdl.scan.binary import Binary
+from gdbdl.scan.callgraph import closure
 from gdbdl.scan.steps import Compiled, Step, compile_instruction, reader
 
 _MAX_CACHED = 120_000  # different instructions
@@ -180,3 +181,17 @@ def _mark(loops: Iterable[Sequence[Block]]) -> None:
         head = min(block.position for block in loop)
         for block in loop:
             block.loop = head
+
+
+def tails(blocks: Mapping[int, Block], matters: Callable[[Block], bool]) -> set[int]:
+    """The blocks that lead to none that matters, but for those on one short way to a return."""
+    before: dict[int, list[int]] = {address: [] for address in blocks}
+    for block in blocks.values():
+        for successor in block.successors:
+            before[successor].append(block.start)
+    found = blocks.keys() - closure((b.start for b in blocks.values() if matters(b)), before.__getitem__)
+    last = next((b for b in blocks.values() if isinstance(b.control, ir.Exit) and b.control.returns), None)
+    while last and last.start in found:
+        found.remove(last.start)
+        last = min((blocks[each] for each in before[last.start]), key=lambda each: each.position, default=None)
+    return found

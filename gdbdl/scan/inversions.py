@@ -147,11 +147,16 @@ class Inversions:
             is_one_class = hold.name.covers(want.name) or want.name.covers(hold.name)
             if is_one_class and exclude(hold.mode, want.mode) and _place(each) not in self._explained:
                 is_gated = any(gate.name.is_single and gate.mode == "write" for gate in each.gates)
-                is_bare = hold.name.basis == Basis.OFFSET and not hold.name.offset and each.doubt
+                is_bare = hold.name.basis == Basis.OFFSET and not hold.name.offset and (each.doubt or _is_loaded(hold))
                 if not (is_gated or each.is_ranked or is_bare or kept_apart(each.context.span, each.context.span)):
                     found[each.origin, hold.name.parts[:1]].append(each)
         for alike in found.values():
             self.faults.append(Fault(patterns.ORDER_INVERSION, (_listed(alike[:1]),), _INSTANCES))
+
+
+def _is_loaded(taken: Taken) -> bool:
+    """A pointer to a lock that is read from somewhere says nothing of its class."""
+    return isinstance(taken.lock, tuple) and taken.lock[0].op in ("load", "opaque")
 
 
 def _place(nesting: Nesting) -> Hashable:

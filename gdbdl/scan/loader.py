@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from gdbdl.files import resolve_in_root
 from gdbdl.scan.image import Image, open_file
 
 _MAX_IMAGES = 512
+_SYSTEM_FOLDER = re.compile(r"(^/lib(64)?|/usr/lib(64)?)(/|$)|/lib/\w+-linux-gnu$")
 _TRIPLETS = {62: "x86_64-linux-gnu", 183: "aarch64-linux-gnu"}  # by e_machine
 
 
@@ -52,6 +54,11 @@ def load(paths: Sequence[str], sysroot: str | None = None, debug_dirs: Sequence[
             else:
                 missing.append(name)
     return Loaded(arch, images[:count], images[count:], missing)
+
+
+def is_system_object(path: str) -> bool:
+    """Whether it is where a distribution puts its libraries, under whatever root."""
+    return bool(_SYSTEM_FOLDER.search(os.path.dirname(path)))
 
 
 def _open_first(paths: Iterator[str], arch: Arch, number: int, debug_dirs: Sequence[str]) -> Image | None:

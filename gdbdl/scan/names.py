@@ -63,6 +63,8 @@ def refined(inner: Name, outer: Name) -> Name:
         return outer if outer.basis >= inner.basis else inner
     if outer.basis == Basis.GLOBAL and outer.address is not None:
         return outer._replace(parts=(*inner.parts, *outer.parts), types=outer.types or inner.types)
+    if outer.basis == Basis.FIELD == inner.basis and outer.types and not outer.covers(inner):
+        return outer  # clang changes a static function's parameters without a word, and the longer way is the surer
     return inner._replace(way=inner.way or outer.way)
 
 
@@ -125,6 +127,8 @@ class Namer:
             return variable and self._types.follow(variable.type, hops, goal)
         if path.root is FRAME or path.root.op in ("inner", "opaque", "thread") or not self._info.signature(function):
             return None
+        if path.root.op == "argument" and self._is_copy(function):
+            return None  # its callers know
         declared = self._declared(function, path.root)
         if declared is not None and (found := self._types.follow(declared, path.hops, goal)):
             return found
@@ -135,6 +139,10 @@ class Namer:
                 return next(iter(fitting.values())) if len(fitting) == 1 else None
         return None
 
+    def _is_copy(self, function: int) -> bool:
+        """GCC's .isra, .constprop and .part copies have other parameters than the ones that are declared."""
+        return any("." in name for name in self._binary.names(function))
+
     def _declared(self, function: int, pointer: Atom) -> TypeId | None:
         if pointer.op == "result":
             calls = self._outlines[function].calls if function in self._outlines else ()
@@ -142,8 +150,7 @@ class Namer:
             signature = self._info.signature(callee) if isinstance(callee, int) else None
             return signature and signature.result
         signature = self._info.signature(function)
-        is_copy = any("." in name for name in self._binary.names(function))  # .isra, .constprop: other parameters
-        if pointer.op != "argument" or not signature or is_copy:
+        if pointer.op != "argument" or not signature or self._is_copy(function):
             return None
         has_result = signature.returns_object and self._outlines[function].returns_first and not self._binary.arch.link
         index: int = pointer.a - has_result

@@ -30,7 +30,9 @@ class Kinds:
         self._plain: list[Name] = []
         self._recursive: list[Name] = []
         settings = list(program.calls_to("set-type"))
-        self._has_recursive_attributes = any(_may_be_recursive(call.arguments[1]) for _, call in settings)
+        # Attributes that are set elsewhere may be set by code that was not followed.
+        has_others = bool(program.graph.having("set-type")) and not settings
+        self._has_recursive_attributes = has_others or any(_may_be_recursive(call.arguments[1]) for _, call in settings)
         for function, call in program.calls_to("initialise"):
             own = [each for f, each in settings if f == function and each.arguments[0] == call.arguments[1]]
             is_recursive = any(_may_be_recursive(each.arguments[1]) for each in own) if own else None

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Optional
 
 from gdbdl.scan import facts as known
@@ -11,6 +12,7 @@ from gdbdl.scan.outline import Cell, Hold, Stored
 from gdbdl.scan.values import FRAME, Atom, Maybe, Value, add, atom, atoms_in, contents, offset_of, shifted
 
 _MAX_CELLS = 48  # outside the frame
+_OBJECT_SIZE, _MAX_POINTERS = 64, 12  # of the objects on the stack that a callee is shown
 _NAMED_DEPTH = 3  # a lock with a deeper expression is told from others by where it was taken
 _LOWEST_ADDRESS = 1 << 16  # vm.mmap_min_addr
 
@@ -134,6 +136,21 @@ class State:
         if isinstance(address, int) or address[0].op == "argument":
             self.context.written[address] = None
 
+    def reachable_from(self, arguments: Sequence[Maybe]) -> dict[Value, Cell]:
+        """What a callee can reach: globals, and what its arguments point to, directly or through the stack."""
+        found: dict[Value, Cell] = {address: cell for address, cell in self.heap.items() if isinstance(address, int)}
+        pointers = [each for each in arguments if isinstance(each, tuple)]
+        for base, offset in pointers:
+            if base is not FRAME:
+                found.update(item for item in self.heap.items() if isinstance(item[0], tuple) and item[0][0] is base)
+                continue
+            for at in range(offset, offset + _OBJECT_SIZE, 4):
+                if (cell := self.frame.get(at)) and (FRAME, at) not in found:
+                    found[FRAME, at] = cell
+                    if isinstance(cell[0], tuple) and len(pointers) < _MAX_POINTERS:
+                        pointers.append(cell[0])
+        return found
+
     def age(self, head: int) -> None:
         """On going round a loop, forget what was said in terms of the unknowns that the next lap makes anew."""
         self.facts = {each: fact for each, fact in self.facts.items() if each.born < head or not each.depth}
@@ -158,6 +175,12 @@ def _identity(hold: Hold) -> Hashable:
     return (lock if is_named and not hold.many else hold.trails[0]), hold.mode, hold.many
 
 
+@functools.cache
+def _place_of(register: str) -> int:
+    """Odd and positive. Those of slots are even, and those of holds are odd and negative."""
+    return 2 * int.from_bytes(register.encode(), "little") + 1
+
+
 class Merger:
     """Merges one state into another of the same key, at the start of a block."""
 
@@ -166,12 +189,12 @@ class Merger:
         self._made: dict[tuple[Value, Value], Value] = {}  # equal pairs stay equal
         self._facts: dict[Atom, known.Fact | None] = {}
 
-    def merge(self, register_numbers: dict[str, int]) -> None:
+    def merge(self) -> None:
         into, other = self._into, self._other
         if into.registers != other.registers:
             theirs = other.registers
             into.registers = {
-                name: value if value == their else self._value(value, their, 2 * register_numbers[name] + 1)
+                name: value if value == their else self._value(value, their, _place_of(name))
                 for name, value in into.registers.items()
                 if value is not None and (their := theirs.get(name)) is not None
             }

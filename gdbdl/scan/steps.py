@@ -6,12 +6,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from gdbdl.machine import ir
+from gdbdl.scan import facts
 from gdbdl.scan.state import State
-from gdbdl.scan.values import FRAME, OPERATIONS, Maybe, compare, narrowed, shifted, signed
+from gdbdl.scan.values import FRAME, LOW, OPERATIONS, Maybe, compare, narrowed, shifted, signed
 
 Reader = Callable[[State], Maybe]
 Step = Callable[[State], None]
 
+_EQUALITIES = (("flag", "eq"), ("flag", "ne"))
 _WIDTHS = (0xFF, 0xFFFF, 0xFFFFFFFF)
 _UPPER_BYTES = (ir.MASK ^ 0xFF, ir.MASK ^ 0xFFFF)
 
@@ -174,3 +176,17 @@ def _operation(op: str, first: Reader, second: Reader) -> Reader:
         return None if a is None or b is None else combine(a, b)
 
     return operate
+
+
+def branch_test(
+    condition: ir.Expression, readers: Callable[[ir.Expression], Reader], state: State
+) -> tuple[Maybe, facts.Fact, facts.Fact]:
+    """The value that a branch depends on, and what it is if the branch is taken and if it is not."""
+    if state.flags and condition in _EQUALITIES:  # most branches, so they are spared an atom
+        a, b, size = state.flags
+        if isinstance(a, tuple) and isinstance(b, int) and not a[1]:
+            equal, unequal = facts.equal_or_not(b & LOW & ir.mask(size))
+            return (a, equal, unequal) if condition == _EQUALITIES[0] else (a, unequal, equal)
+        if isinstance(a, tuple) and isinstance(b, tuple) and size == 8 and a[0] is not b[0]:
+            return None, facts.NONZERO, facts.ZERO  # an iterator against its end
+    return readers(condition)(state), facts.NONZERO, facts.ZERO

@@ -8,20 +8,21 @@ from typing import NamedTuple
 from gdbdl.machine import ir
 from gdbdl.scan import exits, facts, flowgraph, switches
 from gdbdl.scan.callgraph import SMALL
+from gdbdl.scan.endings import Endings
 from gdbdl.scan.flow import Flow
 from gdbdl.scan.flowgraph import Block, Decoder
 from gdbdl.scan.models import Model
-from gdbdl.scan.outline import Call, Cell, Effect, Escape, Exit, Outline, Trail
-from gdbdl.scan.state import Context, Merger, State
+from gdbdl.scan.outline import Call, Cell, Effect, Exit, Outline
+from gdbdl.scan.state import Context, State
+from gdbdl.scan.steps import branch_test
 from gdbdl.scan.transfer import Transfer
-from gdbdl.scan.values import FRAME, LOW, THREAD, Maybe, Value, argument, offset_of
+from gdbdl.scan.values import FRAME, THREAD, Maybe, Value, argument, offset_of
 
 _NEUTRAL = Effect()
-_EQUALITIES = (("flag", "eq"), ("flag", "ne"))
-_MAX_RESTARTS = 4  # for switch statements inside switch statements
+_LARGE = 1024  # bytes
+_MAX_RESTARTS = 5  # for switch statements inside switch statements
 _VISITS_PER_BLOCK = 40
 _MAX_WRITTEN = 24
-_OBJECT_SIZE = 64  # bytes of an object on the stack that a callee is shown
 PRUNED = "a test before it seems never to let it run"
 
 
@@ -38,15 +39,21 @@ def walk(function: int, world: Surroundings, effects: Mapping[int, Effect]) -> O
     """`effects` are those of callees by address, and of calls through pointers by site."""
     runs, pads = world.decoder.runs(function), world.decoder.landing_pads(function)
     instructions = {row[1] for run in runs for row in run.listing.rows}
+    size = sum(len(run.data) for run in runs)
     cases: dict[int, set[int]] = {}
+    # Much of a large function comes after its last lock, and matters only to a caller that is handed one.
+    skips_tails = size > _LARGE and function in world.locking
     for _ in range(_MAX_RESTARTS):
         blocks = flowgraph.build(function, runs, pads, cases)
         if not blocks:
             return Outline(is_complete=False)
         attempt = _Walk(world, effects, blocks, instructions, cases)
-        if attempt.run(blocks[function]):
+        is_settled = attempt.run(blocks[function], skips_tails)
+        if is_settled and skips_tails and not attempt.endings.are_neutral:
+            skips_tails = False
+        elif is_settled:
             break
-    return attempt.outline(sum(part.end - part.start for part in world.decoder.binary.parts(function)) <= SMALL)
+    return attempt.outline(size <= SMALL)
 
 
 class _Walk:
@@ -62,20 +69,20 @@ class _Walk:
         self._instructions, self._cases = instructions, cases
         self._binary, self._arch = world.decoder.binary, world.decoder.binary.arch
         self._context, self._transfer = Context(self._binary.constant), Transfer(self._arch)
-        self._numbers = _Numbers()
-        self._flow = Flow(blocks, self._numbers)
+        self._flow = Flow(blocks)
         self._visits_left = _VISITS_PER_BLOCK * len(blocks) + 1000
         self._calls: dict[tuple[int, Hashable], Call] = {}
-        self._endings: dict[tuple[int, Hashable, bool], State] = {}
+        self.endings = Endings(self._arch.result, len(blocks) + 1)
         self._untaken: dict[int, tuple[State, Block, str]] = {}  # ways that no state has gone, and why
         self._doubt: str | None = None  # set on a detour, from which nothing comes back to the paths that can happen
+        self._tails: set[int] = set()
         self._closed: Container[int] = ()
-        self._has_new_cases = self._catches = self._is_caller = False
-        self._resumes: set[int] = set()
+        self._has_new_cases = self._is_caller = False
 
-    def run(self, entry: Block) -> bool:
+    def run(self, entry: Block, skips_tails: bool) -> bool:
         """False if it has found jumps that its flow graph lacks."""
         state, arch = State(self._context), self._arch
+        self._tails = flowgraph.tails(self._blocks, self._matters) if skips_tails else set()
         state.registers = {name: argument(index) for index, name in enumerate(arch.arguments)}
         state.registers.update({arch.sp: (FRAME, 0), arch.thread_pointer: (THREAD, 0)})
         self._flow.send(state, None, entry.start)
@@ -88,6 +95,19 @@ class _Walk:
             self._doubt = self._doubt or self._untaken[detours[0]][2]
             self._go_untaken([at for at in detours if self._untaken[at][2] in ("", self._doubt)])
         return not self._has_new_cases
+
+    def _matters(self, block: Block) -> bool:
+        if isinstance(block.control, ir.Jump) and not isinstance(block.control.target, int):
+            return True  # a switch, whose cases may not be known yet
+        if not isinstance(block.control, (ir.Call, ir.Jump)) or block.control.target in self._blocks:
+            return False
+        callee = self._direct_callee(block)
+        if model := self._world.models.get(callee or 0):
+            return model.role not in (None, "resume", "catch")
+        effect = self._effects.get(callee or block.end - 1, _NEUTRAL)
+        return callee in self._world.locking or any(
+            exit.throws or exit.acquired or exit.released for exit in effect.exits
+        )
 
     def _leaves(self, source: Block, address: int) -> bool:
         """Whether this is an edge out of a loop that no state has left."""
@@ -147,16 +167,19 @@ class _Walk:
                 self._end(block, state, throws=False)
 
     def _go(self, block: Block, state: State, address: int, may_merge: bool = False) -> None:
+        if address in self._tails and not state.held and not state.released:
+            return
         if address in block.successors and address not in self._closed:
             self._flow.send(state, block, address, may_merge)
 
     def _pass_over(self, block: Block, state: State, address: int, why: str) -> None:
-        if address in block.successors and address not in self._flow.visited and address not in self._untaken:
+        is_new = address not in self._flow.visited and address not in self._untaken and address not in self._tails
+        if is_new and address in block.successors:
             self._untaken[address] = state.copy(), block, why
 
     def _branch(self, block: Block, state: State, branch: ir.Branch) -> None:
         state.bound = state.flags
-        subject, if_taken, if_not = _test(branch.condition, state, self._world.decoder)
+        subject, if_taken, if_not = branch_test(branch.condition, self._world.decoder.reader, state)
         taken = state.copy()
         # A way that cannot be taken leaves the facts as they were, or nearly: a detour can do with that.
         if facts.assume(taken.facts, subject, if_taken):
@@ -195,10 +218,10 @@ class _Walk:
         effect = model.effect if model else self._effects.get(callee or site, _NEUTRAL)
         self._is_caller |= not effect.is_leaf
         if not isinstance(target, int) or callee in world.relevant or (model and model.role):
-            self._record(block, state, callee or target, arguments, _shown(state, arguments), state.facts.copy())
+            self._record(block, state, callee or target, arguments, state.reachable_from(arguments), state.facts.copy())
             if model and model.role == "resume":
-                self._resumes.add(site)
-            self._catches |= bool(model and model.role == "catch")
+                self.endings.resumes.add(site)
+            self.endings.catches |= bool(model and model.role == "catch")
         elif callee and self._binary.parts(callee) and isinstance(arguments[0], tuple):
             self._record(block, state, callee, arguments[:2], {}, {})  # it may tell the class of an object
         if block.pad:
@@ -238,79 +261,22 @@ class _Walk:
 
     def _end(self, block: Block, state: State, throws: bool) -> None:
         if self._doubt is None:
-            result = self._arch.result
-            state.registers, state.frame = {} if throws else {result: state.registers.get(result)}, {}
-            place = block.end - 1, state.key(), throws
-            if place in self._endings:
-                Merger(state, self._endings[place], len(self._blocks) + 1, False).merge(self._numbers)
-            self._endings[place] = state
+            self.endings.add(block.end - 1, state, throws)
 
     def outline(self, is_small: bool) -> Outline:
-        transfer, result = self._transfer, self._arch.result
+        transfer, ways = self._transfer, self.endings.exits(with_stores=is_small)
         is_complete = self._flow.is_complete and self._visits_left >= 0 and not self._has_new_cases
-        merged: dict[Hashable, State] = {}
-        escapes: dict[tuple[Trail, bool], Escape] = {}
-        for (site, key, throws), state in self._endings.items():
-            if self._catches and site in self._resumes:
-                continue  # which exceptions a handler takes is not known, so it is taken to be the one that was thrown
-            value = state.registers.get(result)
-            for hold in state.held:
-                if hold.trails[0] not in transfer.swept or hold.trails[0] not in transfer.gathered:
-                    is_handed = not throws and exits.is_handed(state, hold, value)
-                    escape = Escape(hold, site, throws, is_handed, facts.about(state.facts, value))
-                    escapes.setdefault((hold.trails[0], throws), escape)
-            if merged.setdefault((key, throws), state) is not state:
-                Merger(merged[key, throws], state, len(self._blocks) + 2, False).merge(self._numbers)
-        for trail, hold in transfer.swept.items():
-            if trail not in transfer.gathered:  # a thread's loop may never end
-                escapes.setdefault((trail, False), Escape(hold, 0, False, False, None))
-        endings = [(state, key[1]) for key, state in merged.items() if isinstance(key, tuple)]
-        ways = [exits.exit_of(state, state.registers.get(result), throws, is_small) for state, throws in endings]
         returns = [way for way in ways if not way.throws]
-        written = tuple(sorted(self._context.written, key=offset_of)[:_MAX_WRITTEN])
-        settled = exits.settle(ways if is_complete or returns else [*ways, Exit()], transfer.paired, transfer.taken)
+        written = None if self._tails else tuple(sorted(self._context.written, key=offset_of)[:_MAX_WRITTEN])
+        ways += [Exit()] if self._tails or not (is_complete or returns) else []
+        settled = exits.settle(ways, transfer.paired, transfer.taken)
         return Outline(
-            effect=Effect(settled, written, is_leaf=not self._is_caller),
+            effect=Effect(settled, written, is_leaf=not self._is_caller and not self._tails),
             calls=sorted(self._calls.values(), key=lambda call: call.position),
-            escapes=list(escapes.values()),
+            escapes=self.endings.escapes(transfer),
             paired=transfer.paired,
             strays=list(transfer.strays),
             stored=list(self._context.stored),
             returns_first=bool(returns) and all(way.result == argument(0) for way in returns),
             is_complete=is_complete,
         )
-
-
-def _test(condition: ir.Expression, state: State, decoder: Decoder) -> tuple[Maybe, facts.Fact, facts.Fact]:
-    """The value that a branch depends on, and what it is if the branch is taken and if it is not."""
-    if state.flags and condition in _EQUALITIES:  # most branches, so they are spared an atom
-        a, b, size = state.flags
-        if isinstance(a, tuple) and isinstance(b, int) and not a[1]:
-            equal, unequal = facts.equal_or_not(b & LOW & ir.mask(size))
-            return (a, equal, unequal) if condition == _EQUALITIES[0] else (a, unequal, equal)
-        if isinstance(a, tuple) and isinstance(b, tuple) and size == 8 and a[0] is not b[0]:
-            return None, facts.NONZERO, facts.ZERO  # an iterator against its end
-    return decoder.reader(condition)(state), facts.NONZERO, facts.ZERO
-
-
-class _Numbers(dict[str, int]):
-    """Numbers registers as they are met."""
-
-    def __missing__(self, name: str) -> int:
-        return self.setdefault(name, len(self))
-
-
-def _shown(state: State, arguments: Sequence[Maybe]) -> dict[Value, Cell]:
-    """The memory that a callee can reach: globals, and what its arguments point to, directly or through the stack."""
-    found: dict[Value, Cell] = {address: cell for address, cell in state.heap.items() if isinstance(address, int)}
-    pointers = [each for each in arguments if isinstance(each, tuple)]
-    for base, offset in pointers:
-        if base is not FRAME:
-            found.update(item for item in state.heap.items() if isinstance(item[0], tuple) and item[0][0] is base)
-            continue
-        for at in range(offset, offset + _OBJECT_SIZE, 4):
-            if (cell := state.frame.get(at)) and (FRAME, at) not in found:
-                found[FRAME, at] = cell
-                if isinstance(cell[0], tuple) and len(pointers) < 12:
-                    pointers.append(cell[0])
-    return found
