@@ -47,13 +47,13 @@ class Retries:
                 misses += not self._examine(forward, tid)
 
     def _safe_to_stop(self, tids: list[int]) -> list[int]:
-        """A stop would make a long read or write return early."""
+        """A stop would make a long read return early, or fail an epoll_wait that the thread is just entering."""
         if not tids or not self._snapshot.live:
             return tids
-        from gdbdl.target.sampling import transferring
+        from gdbdl.target.sampling import computing
 
-        at_work = transferring(self._snapshot.pid, tids)
-        return [tid for tid in tids if tid not in at_work]
+        quiet = computing(self._snapshot.pid, tids)
+        return [tid for tid in tids if tid in quiet]
 
     def _most_in_the_way(self, tids: list[int]) -> list[int]:
         owners = {found.lock.owner for found in self._waits.values()}
