@@ -134,6 +134,9 @@ def test_a_healthy_twin_has_no_finding(words):
         ("output_not_drained.c ticking", ("suspected", ("full-pipe", "child", "parent"))),
         ("write_end_left_open.c ticking", ("suspected", ("missing-eof", "child", "parent"))),
         ("mutex_and_pipe.c ticking", ("suspected", ("full-pipe", "logger", "parent"))),
+        ("both_send.c ticking", ("suspected", ("full-pipe", "child", "parent"))),
+        ("watches_wrong_pipe.c ticking", ("suspected", ("full-pipe", "child", "parent"))),
+        ("reads_own_write_end.c ticking", ("suspected", ("missing-eof", "parent"))),
         ("any_child.c ticking", ("suspected", ("own-lock", "child", "parent"))),
         ("posix_semaphores.c ticking", ("suspected", ("order-inversion", "child", "parent"))),
         ("system_v_semaphores.c ticking", ("suspected", ("order-inversion", "child", "parent"))),
@@ -186,6 +189,12 @@ def test_the_text_gives_the_ends_of_the_pipe_and_the_family():
     family = text.partition("Processes:\n")[2].splitlines()
     assert family[0].startswith(f"  {parent} ") and "output_not_drained" in family[0]
     assert family[1].startswith(f"    {child} ") and family[1].endswith(f"(child of {parent})")
+
+
+def test_a_ring_that_another_thread_may_break_is_a_note():
+    with sample("output_not_drained.c healthy") as hang:
+        notes = look(hang)["notes"]
+    assert any(note.startswith("Threads {}, {} wait for each other".format(*sorted(hang.pids))) for note in notes)
 
 
 def test_children_that_are_not_waited_for_are_mentioned_and_tree_examines_them():

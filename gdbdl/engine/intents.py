@@ -9,7 +9,7 @@ from gdbdl.engine.examine import Examination
 from gdbdl.machine.foresight import LibraryCall, Outlook
 from gdbdl.model import Act, Deed, Keeper, Lock, Thread
 from gdbdl.primitives.kernel.semaphore import SEMBUF
-from gdbdl.target.kernel.relatives import HAS_READ
+from gdbdl.target.kernel.relatives import CHILDREN, HAS_READ
 
 _KINDS_OF_THREAD = 24  # in one keeper. With more, nothing is ruled out.
 _FILENO = {8: 112, 4: 56}  # in glibc's FILE, by the size of a word (libio/bits/types/struct_FILE.h)
@@ -61,6 +61,10 @@ class Intents:
         """For one that cannot be followed, as in a write() that must not be broken into for its registers."""
         snapshot = self._examinations[thread.pid].program.snapshot
         return not self._outlook(thread).complete and bool(snapshot.ask(HAS_READ, (thread.tid,)))
+
+    def has_unreaped_child(self, pid: int) -> bool:
+        children = self._examinations[pid].program.snapshot.ask(CHILDREN, ())
+        return bool(children and any(child.state == "Z" for child in children.all))
 
     def none_would(self, threads: Iterable[Thread], lock: Lock, keeper: Keeper, lenient: bool) -> bool:
         """Unless `lenient`, a thread whose code cannot all be followed might."""

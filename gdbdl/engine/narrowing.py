@@ -11,8 +11,10 @@ from gdbdl.graph.cycles import knots
 from gdbdl.graph.mlag import Mlag
 from gdbdl.graph.reduction import reduce
 from gdbdl.model import Hold, Keeper, Lock, LockId, Report, Thread
+from gdbdl.primitives.kernel.stream import FULL_PIPE, MISSING_EOF
 
 _MAX_LOCKS = 16  # in one knot
+_NAMED = 4
 
 
 def with_suspects(report: Report, intents: Intents) -> Report:
@@ -24,19 +26,34 @@ def with_suspects(report: Report, intents: Intents) -> Report:
     for tid, key in waiting.items():
         if key not in graph:
             graph[key] = [blocker.tid for blocker in mlag.blockers_of(tid) if blocker.tid in waiting]
-    tangles = [knot for knot in knots(graph) if _is_pressing(report, [n for n in knot if isinstance(n, LockId)])]
+    tangles = [knot for knot in knots(graph) if _is_pressing(mlag, intents, [n for n in knot if isinstance(n, LockId)])]
     stuck = reduce(mlag).stuck if tangles else frozenset()
-    threads = dict(report.threads)
+    threads, notes = dict(report.threads), list(report.notes)
     for knot in tangles:
         members = {node for node in knot if isinstance(node, int)}
         # Where it is proven, this only chooses which of a process's threads the cycle is shown through.
         if not members <= stuck or any(len(mlag.processes[threads[tid].pid]) > 1 for tid in members):
-            for tid, key in _narrowed(mlag, intents, {tid: waiting[tid] for tid in members}, stuck):
+            narrowed = _narrowed(mlag, intents, {tid: waiting[tid] for tid in members}, stuck)
+            notes += _as_note(mlag, sorted(members)) if not narrowed and members.isdisjoint(stuck) else ()
+            for tid, key in narrowed:
                 kept = tuple(hold for hold in threads[tid].holds if hold.lock != key or hold.certainty == "proven")
                 if all(hold.lock != key for hold in kept):
                     hold = Hold(key, "write", ("rehearsal",), certainty="probable")
                     threads[tid] = threads[tid]._replace(holds=(*kept, hold))
-    return report._replace(threads=threads)
+    return report._replace(threads=threads, notes=tuple(notes))
+
+
+def _as_note(mlag: Mlag, tids: list[int]) -> list[str]:
+    """A ring through a full pipe is worth a word, even if a thread that can move may be about to break it."""
+    awaited = (mlag.report.locks[wait.lock] for tid in tids if (wait := mlag.report.threads[tid].waits))
+    full = next((lock for lock in awaited if lock.pattern == FULL_PIPE), None)
+    if not full or len(tids) < 2:
+        return []
+    who = ", ".join(map(str, tids[:_NAMED])) + (" and others" if tids[_NAMED:] else "")
+    return [
+        f"Threads {who} wait for each other through {full.name}, which is full. "
+        "It is a deadlock unless another thread reads it."
+    ]
 
 
 def _lasts(report: Report, thread: Thread) -> bool:
@@ -46,12 +63,21 @@ def _lasts(report: Report, thread: Thread) -> bool:
     return not (lock.busy or lock.lost or wait.may_time_out) and wait.outside in (None, lock.doubt)
 
 
-def _is_pressing(report: Report, keys: list[LockId]) -> bool:
+def _is_pressing(mlag: Mlag, intents: Intents, keys: list[LockId]) -> bool:
     """Threads that only wait for each other's input are an idle pipeline."""
-    locks = [report.locks[key] for key in keys]
+    locks = [mlag.report.locks[key] for key in keys]
+    if len(locks) == 1 and _has_outlived_writer(mlag, intents, locks[0]):
+        return True
     deeds = {act.deed for lock in locks for keeper in lock.keepers for act in keeper.acts}
     is_idle = deeds <= {"write", "post"} and not any(lock.category in ("lock", "token") for lock in locks)
     return bool(deeds) and not is_idle and len(locks) <= _MAX_LOCKS
+
+
+def _has_outlived_writer(mlag: Mlag, intents: Intents, lock: Lock) -> bool:
+    """Whether a process reads from itself what a child that has exited was probably to write."""
+    pid = mlag.waiters[lock.id][0].pid
+    is_own = lock.pattern == MISSING_EOF and all(keeper.pids == (pid,) for keeper in lock.keepers)
+    return is_own and intents.has_unreaped_child(pid)
 
 
 def _narrowed(
@@ -97,7 +123,9 @@ def _enders(
         chosen = [thread for thread in inside if _is_expected(mlag, thread, lock, keeper)]
     if not chosen and any(act.deed == "read" for act in keeper.acts):
         chosen = [thread for thread in inside if intents.may_be_reader(thread)]
-    if not chosen and by_right and not outside:
+    # Within one process, a wait that no thread would end is no cycle, unless it is for the end of a child's output.
+    is_across = any(waiter.pid not in keeper.pids for waiter in mlag.waiters[lock.id]) and lock.category == "channel"
+    if not chosen and by_right and (not outside or is_across or _has_outlived_writer(mlag, intents, lock)):
         chosen = [thread for thread in inside if waiting[thread.tid] != lock.id] or inside
     lenient = lock.category == "lock" or not by_right
     return {thread.tid for thread in chosen} if chosen and intents.none_would(outside, lock, keeper, lenient) else set()
