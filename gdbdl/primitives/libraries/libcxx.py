@@ -36,7 +36,7 @@ _GUARD_PENDING, _GUARD_WAITING = 2, 4  # in a guard's second byte. Its second wo
 
 SHARED = Traits("libc++-shared-mutex", "std::shared_mutex", has_readers=True)
 TIMED = Traits("libc++-timed-mutex", "std::timed_mutex")
-RECURSIVE = Traits("libc++-recursive-timed-mutex", "std::recursive_timed_mutex")
+RECURSIVE = Traits("libc++-recursive-timed-mutex", "std::recursive_timed_mutex", reentrant=True)
 
 _SHARED = _STD + "(19__shared_mutex_base|18shared_timed_mutex)"
 _IN_SHARED_WRITE = _SHARED + r"(4lock|\d+try_lock_(for|until))"

@@ -33,7 +33,7 @@ _COND_SIZE = 48
 _MAX_FRAMES = 8  # that Qt has on the stack of a waiter
 
 MUTEX = Traits("qt-mutex", "QMutex")
-RECURSIVE = Traits("qt-recursive-mutex", "QRecursiveMutex")
+RECURSIVE = Traits("qt-recursive-mutex", "QRecursiveMutex", reentrant=True)
 RWLOCK = Traits("qt-rwlock", "QReadWriteLock", has_readers=True)
 
 QT = r"_ZN(\d+\w+?)?"  # Qt may be built in a namespace
