@@ -28,6 +28,14 @@ def test_a_reader_in_epoll_wait_is_interrupted_only_when_that_is_allowed():
         wait_for((hang.folder / "interrupted").exists, "the call to fail")
 
 
+def test_where_proc_shows_no_system_calls_gdb_does_not_stop_it_either():
+    library = build(IN_EPOLL.with_name("no_syscall_files.c"), flags=["-shared", "-fPIC"])
+    with hanging(IN_EPOLL) as hang:
+        done = run([*GDBDL, "attach", hang.pid], env={**os.environ, "LD_PRELOAD": str(library)})
+        assert (done.returncode, "--interrupt" in done.stderr) == (2, True)
+        assert not (hang.folder / "interrupted").exists()
+
+
 @pytest.fixture(scope="module")
 def deadlocked():
     with hanging(SAMPLES / "table3/bug02_mutex_relock.c") as hang:
