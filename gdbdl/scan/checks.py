@@ -11,7 +11,7 @@ from gdbdl.primitives.record import Catalogue
 from gdbdl.scan.contexts import Contexts
 from gdbdl.scan.faults import Fault
 from gdbdl.scan.inversions import Inversions
-from gdbdl.scan.leaks import Leaks
+from gdbdl.scan.leaks import INLINED, Leaks
 from gdbdl.scan.loader import is_system_object
 from gdbdl.scan.names import Basis, Name
 from gdbdl.scan.nestings import Nesting, find_nestings, in_contexts, with_names
@@ -29,13 +29,13 @@ class Outcome(NamedTuple):
 
 
 def check(program: Program, catalogue: Catalogue) -> Outcome:
-    leaks, summaries, contexts = Leaks(program), Summaries(program), Contexts(program)
+    leaks, summaries, contexts = Leaks(program, catalogue), Summaries(program), Contexts(program)
     local = find_nestings(program, summaries, leaks.is_leaked)
     named = [each for nesting in local for each in with_names(program, nesting)]
     suspects = [each for each in named if each.is_relock] + _on_cycles([each for each in named if not each.is_relock])
     nestings = _without_copies([each for nesting in suspects for each in in_contexts(contexts, nesting)])
 
-    leaked = {fault.sides[0][0].hold.trail for fault in leaks.faults if not fault.doubt}
+    leaked = {fault.sides[0][0].hold.trail for fault in leaks.faults if fault.doubt in ("", INLINED)}
     # What follows from a leak in the same function is no finding of its own.
     nestings = [each for each in nestings if each.trails[0] not in leaked]
     again = (each for each in nestings if each.is_relock)

@@ -11,21 +11,24 @@ from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 
 from gdbdl import patterns
+from gdbdl.primitives.record import Catalogue
 from gdbdl.scan import facts
 from gdbdl.scan.binding import for_callers, is_definite
 from gdbdl.scan.faults import Fault, Side
+from gdbdl.scan.models import is_partly_inlined
 from gdbdl.scan.names import Basis, Name
 from gdbdl.scan.outline import Escape, Trail, may_alias
 from gdbdl.scan.program import Program
 from gdbdl.scan.values import Value, argument
 
 _PAIRINGS_PER_RELEASER = 4  # with so many, the releases that stand alone are not how the lock is used
+INLINED = "locks of this type can be released by inlined code, which is not seen"
 _MAX_LEVELS = 3  # of callers that are searched for a release
 
 
 class Leaks:
-    def __init__(self, program: Program) -> None:
-        self._program = program
+    def __init__(self, program: Program, catalogue: Catalogue) -> None:
+        self._program, self._catalogue = program, catalogue
         paired = [trail for outline in program.outlines.values() for trail in outline.paired]
         self._claimed = {trail[start:] for trail in paired for start in range(1, len(trail))}
         self.faults = [fault for function in program.outlines for fault in self._in(function)]
@@ -139,6 +142,8 @@ class Leaks:
                 return "no path releases it, so it may be meant for a caller outside the scanned files"
         elif has_releaser and program.is_entry(function) and not escape.throws and not _is_failure(escape):
             return "its caller may be meant to release it, as another function does"
+        if is_partly_inlined(hold.primitive, self._catalogue):
+            return INLINED
         if function == program.main:
             return "the program ends there"
         if hold.unsure:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 from gdbdl.machine.calls import never_returns
@@ -10,8 +10,9 @@ from gdbdl.model import Mode
 from gdbdl.primitives import record
 from gdbdl.primitives.libraries.std_lock import StdLock, std_lock
 from gdbdl.scan.binary import Binary
+from gdbdl.scan.facts import Fact, equal_or_not
 from gdbdl.scan.outline import Cell, Effect, Exit, Hold
-from gdbdl.scan.values import OPAQUE, Value, argument, contents
+from gdbdl.scan.values import LOW, OPAQUE, Atom, Value, argument, contents
 
 # make: initialises a mutex from flags; initialise: from attributes, whose kind set-type sets.
 Role = Literal[
@@ -38,12 +39,14 @@ class Want(NamedTuple):
     mode: Mode
     primitive: str
     gives_up: bool = False  # it releases the lock first, as a condition wait does
+    conditions: Mapping[Atom, Fact] = {}
 
 
 class Model(NamedTuple):
     role: Role | None
     effect: Effect = Effect()
     wants: tuple[Want, ...] = ()
+    is_slow_path: bool = False  # it may be called only when an inlined compare-and-swap has failed
     is_minor: bool = False  # its lock only matters around others, so its callers are not looked for
 
 
@@ -105,17 +108,26 @@ def _of_primitive(known: record.Effect, catalogue: record.Catalogue, mutex: str)
         return Model("join")
     if known.action == "enter":
         return Model("once", is_minor=True)
+    is_inlined = is_partly_inlined(known.type, catalogue)
     if known.action == "release":
-        return Model("release", Effect((Exit(released=(lock,), result=0),), ()), is_minor=traits.initialises)
-    if known.action != "acquire":
+        return Model("release", Effect((Exit(released=(lock,), result=0),), ()), (), is_inlined, traits.initialises)
+    is_released = any(each.type == known.type and each.action == "release" for each in catalogue.effects.all)
+    if known.action != "acquire" or not is_released:  # a hold that only inlined code can end would never end
         return None
-    exits = [Exit(acquired=(Hold(lock, known.mode, known.type, ((),)),), result=known.success)]
+    converts = ("release", 0) in known.first  # from reading to writing, or back
+    hold = Hold(lock, known.mode, known.type, ((),))
+    exits = [Exit(acquired=(hold,), released=(lock,) * converts, result=known.success)]
+    forever, limited = ({argument(known.timeout)[0]: fact} if known.timeout else {} for fact in equal_or_not(-1 & LOW))
     if known.failure is not None:
-        exits.append(Exit(result=known.failure))
+        exits.append(Exit(result=known.failure, conditions=limited))
     # A guard's caller waits, and then finds that there is nothing left to do. Other waits that can fail time out.
-    blocks = known.waits and (known.failure is None or traits.initialises)
-    wants = (Want(lock, known.mode, known.type),) if blocks else ()
-    return Model("take", Effect(tuple(exits), ()), wants, traits.initialises)
+    blocks = known.waits and (known.failure is None or traits.initialises or forever)
+    wants = (Want(lock, known.mode, known.type, converts, forever),) if blocks else ()
+    return Model("take", Effect(tuple(exits), ()), wants, is_inlined, traits.initialises)
+
+
+def is_partly_inlined(primitive: str, catalogue: record.Catalogue) -> bool:
+    return any(step.type == primitive for step in catalogue.steps)
 
 
 def _of_std_lock(several: StdLock, mutex: str) -> Model:

@@ -83,7 +83,9 @@ def _follow(binary: Binary, models: Mapping[int, Model], info: DebugInfo, jobs: 
     relevant = graph.locking | graph.reaching(indirect, _POINTER_DEPTH) | graph.reaching(graph.having("start", "join"))
     relevant |= graph.reaching(graph.having("initialise", "make"), _POINTER_DEPTH)
     try:
-        world = Surroundings(Decoder(binary), models, graph.locking, relevant)
+        world = Surroundings(
+            Decoder(binary), models, graph.locking, relevant, any(each.is_slow_path for each in models.values())
+        )
     except ImportError:
         raise GdbdlError("Capstone 5 is missing", "`pip install 'capstone>=5,<6'` brings it.") from None
     with Workers(world, graph, jobs) as workers:

@@ -25,6 +25,7 @@ class Context:
     def __init__(self, constant: Constants) -> None:
         self.constant = constant
         self.position = self.site = 0  # of the block that is being run
+        self.is_contended = False  # every compare-and-swap fails, which leads to the calls that take and release
         self.serial = 0  # counts the unknowns that it has made
         self.written: dict[Value, None] = {}  # addresses that callers can name
         self.stored: dict[Stored, None] = {}

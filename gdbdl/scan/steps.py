@@ -61,7 +61,16 @@ def _step(op: ir.Op) -> Step:
         return _store(reader(op.address), op.size, reader(op.value))
     if isinstance(op, ir.Compare):
         return _comparison(reader(op.a), reader(op.b), op.size)
-    return _assignment("tmp", ir.UNKNOWN)  # what a compare-and-swap finds is another thread's doing
+    assert isinstance(op, ir.CompareAndSwap)
+    return _swap(reader(("add", op.expected, 1)))
+
+
+def _swap(unexpected: Reader) -> Step:
+    def swap(state: State) -> None:
+        """What it finds is another thread's doing."""
+        state.registers["tmp"] = unexpected(state) if state.context.is_contended else None
+
+    return swap
 
 
 def _assignment(register: str, expression: ir.Expression) -> Step:

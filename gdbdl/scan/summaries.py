@@ -36,8 +36,8 @@ class Summaries:
         self._program = program
         self._of: dict[int, Sequence[Acquisition]] = {
             address: [
-                Acquisition(Taken(want.lock, UNNAMED, want.mode, want.primitive, ()), (want.lock,) * want.gives_up)
-                for want in model.wants
+                Acquisition(Taken(lock, UNNAMED, mode, primitive, ()), (lock,) * gives_up, (), conditions)
+                for lock, mode, primitive, gives_up, conditions in model.wants
             ]
             for address, model in program.models.items()
             if model.wants

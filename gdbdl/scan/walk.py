@@ -33,6 +33,7 @@ class Surroundings(NamedTuple):
     models: Mapping[int, Model]
     locking: Container[int]  # the functions that lead to a lock by direct calls
     relevant: Container[int]  # those, and the others whose calls are worth keeping whole
+    has_slow_paths: bool
 
 
 def walk(function: int, world: Surroundings, effects: Mapping[int, Effect]) -> Outline:
@@ -82,6 +83,9 @@ class _Walk:
     def run(self, entry: Block, skips_tails: bool) -> bool:
         """False if it has found jumps that its flow graph lacks."""
         state, arch = State(self._context), self._arch
+        self._context.is_contended = self._world.has_slow_paths and any(
+            map(self._calls_slow_path, self._blocks.values())
+        )
         self._tails = flowgraph.tails(self._blocks, self._matters) if skips_tails else set()
         state.registers = {name: argument(index) for index, name in enumerate(arch.arguments)}
         state.registers.update({arch.sp: (FRAME, 0), arch.thread_pointer: (THREAD, 0)})
@@ -95,6 +99,10 @@ class _Walk:
             self._doubt = self._doubt or self._untaken[detours[0]][2]
             self._go_untaken([at for at in detours if self._untaken[at][2] in ("", self._doubt)])
         return not self._has_new_cases
+
+    def _calls_slow_path(self, block: Block) -> bool:
+        model = self._world.models.get(self._direct_callee(block) or 0)
+        return bool(model and model.is_slow_path)
 
     def _matters(self, block: Block) -> bool:
         if isinstance(block.control, ir.Jump) and not isinstance(block.control.target, int):
