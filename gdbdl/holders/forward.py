@@ -12,6 +12,7 @@ from gdbdl.primitives.view import Decoded
 
 if TYPE_CHECKING:
     from gdbdl.machine.emulator import Emulator
+    from gdbdl.machine.sandbox import Sandbox
     from gdbdl.machine.watchlist import Watchlist
 
 _BLOCKS = 1_000_000  # for all threads together: a few seconds' worth, and the same on a busy machine
@@ -29,7 +30,13 @@ class Forward:
         self.watched = {d.lock.address: d.watch for d in waits.values() if d.watch and d.lock.address}
         self.rehearsals: dict[int, Rehearsal | None] = {}
         self._watchlist: Watchlist | None = None
+        self._sandbox: Sandbox | None = None
         self._waiters: dict[int, Waiter] = {}
+
+    @property
+    def blocks(self) -> int:
+        """How many have been emulated so far."""
+        return self._sandbox.blocks if self._sandbox else 0
 
     def _emulator(self, tid: int, exact: bool, own_frames: bool = True) -> Emulator | None:
         machine, notes = self._inspector.machine(), self._inspector.notes
@@ -41,6 +48,7 @@ class Forward:
         from gdbdl.machine.emulator import Emulator, Subject
         from gdbdl.machine.watchlist import Watchlist
 
+        self._sandbox = machine[0]
         if not self._watchlist or len(self._watchlist.watched) != len(self.watched):
             self._watchlist = Watchlist(machine[0], self.watched)
         found, frames = self._waits.get(tid), self._stacks.trace(tid, exact).frames

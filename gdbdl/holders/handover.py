@@ -15,7 +15,7 @@ from gdbdl.holders.claims import Claim
 from gdbdl.holders.holds import Holds
 from gdbdl.machine.foresight import Outlook
 from gdbdl.model import Lock, LockId
-from gdbdl.primitives.record import WORD
+from gdbdl.primitives.record import WAKE, WORD
 from gdbdl.primitives.view import Decoded
 
 _MAX_LOCKS = 32
@@ -76,7 +76,7 @@ def _suspects(holds: Holds) -> Iterator[_Suspect]:
             if loose[key].lock.owner and awaited.category == "lock" and awaited.id != key:
                 continue  # one of several mutexes that are taken in a ring, which is not how signals are sent
             rehearsal = holds.search.forward.rehearse(tid)
-            if rehearsal and all(release.address != key.address for release in rehearsal.releases):
+            if rehearsal and not any(each.address == key.address and each.type != WAKE for each in rehearsal.releases):
                 yield _Suspect(loose[key], key.address, tid)
 
 

@@ -13,6 +13,7 @@ _MAX_KINDS = 16  # of waiters, by their frames
 _MAX_DISPATCHES = 4  # calls through a pointer, in one stack
 _MAX_WORKERS = 256
 _SHARING = 8
+_WASTED_BLOCKS = 10_000  # on threads that turn out to be no starved workers, as nearly all are
 
 
 class Pools(NamedTuple):
@@ -27,13 +28,16 @@ def find_pools(holds: Holds) -> Pools:
     kinds = few_of_a_kind(holds.search.inspector, sleepers, _MAX_WORKERS)
     starved: list[Finding] = []
     pending: set[int] = set()
-    for members in kinds[:_MAX_KINDS]:
-        if _are_idle(holds, members):
+    forward, wasted = holds.search.forward, 0
+    for members in sorted(kinds, key=lambda tids: holds.waits[tids[0]].wait.timed)[:_MAX_KINDS]:
+        if _are_idle(holds, members) or wasted > _WASTED_BLOCKS:
             continue
         for tid in members:  # two pools may run the same code
             if sleepers[tid].address in pending:
                 continue
+            before = forward.blocks
             if not (queue := _queue_of(holds, tid, events)):
+                wasted += forward.blocks - before
                 break
             pending |= queue.signals
             starved += filter(None, [_starvation(holds, queue, sleepers)])
@@ -58,7 +62,10 @@ def _queue_of(holds: Holds, tid: int, events: set[int]) -> _Queue | None:
         return None
     from gdbdl.machine.nearby import dispatches
 
+    limit = forward.blocks + _WASTED_BLOCKS
     for dispatch in dispatches(code, holds.stacks.trace(tid).frames)[:_MAX_DISPATCHES]:
+        if forward.blocks > limit:
+            break
         signals = forward.signals_of_queue(tid, dispatch, events, len(events), exact=False)
         if signals is None:
             signals = forward.signals_of_queue(tid, dispatch, events, len(events), exact=True)

@@ -11,7 +11,8 @@ from gdbdl.machine.libc_models import FAR_FUTURE
 from gdbdl.machine.sandbox import SCRATCH, Fault
 
 _TASK_BLOCKS = 3000
-_QUEUE_BLOCKS = 40_000
+_FRUITLESS_BLOCKS, _QUEUE_BLOCKS = 8000, 30_000  # before the first signal, and after it
+_LOOP_FRAMES = 3  # a thread that returns further than this from its task is not going round a worker's loop
 _MAX_ABANDONED = 256  # tasks that would wait in their turn
 _STACK, _ARGUMENTS = 1 << 20, 64  # bytes; the latter are copied, with the return address
 _MAX_FAULTS = 4
@@ -49,7 +50,7 @@ def signals_of_queue(emulator: Emulator, frame: int, events: Collection[int], en
     sandbox, dispatch = emulator.sandbox, emulator.frames[frame].pc
     emulator.on_step, emulator.libc.seconds = _SpareStack(emulator).on_step, FAR_FUTURE
     found: set[int] = set()
-    limit, faults = sandbox.blocks + _QUEUE_BLOCKS, 0
+    limit, faults = sandbox.blocks + _FRUITLESS_BLOCKS, 0
     for _ in range(_MAX_ABANDONED):
         emulator.resume(frame)
         sleeps: Counter[tuple[int, int]] = Counter()
@@ -57,9 +58,10 @@ def signals_of_queue(emulator: Emulator, frame: int, events: Collection[int], en
         for event in emulator.events(_TASK_BLOCKS):
             is_in_task = dispatch in (*emulator.calls, event.site)  # the latter after a tail call
             if event.action == "signal" and is_in_task and event.address in events:
+                limit += 0 if found else _QUEUE_BLOCKS
                 found.add(event.address)
                 emulator.limit = min(limit, sandbox.blocks + _TASK_BLOCKS)
-            if len(found) >= enough:
+            if len(found) >= enough or emulator.frame > frame + _LOOP_FRAMES:
                 return found
             has_dequeued = has_dequeued or event.action not in ("acquire", "sleep", "pause")
             if event.action in ("sleep", "pause"):
