@@ -186,3 +186,11 @@ def test_every_unlock_that_is_blanked_out_is_missed(gdb, tmp_path):
 def test_generated_programs(gdb, tmp_path, seed):
     result = score(seed, tmp_path, gdb, tmp_path)
     assert (result.planted, result.twin) == ((result.plan.pattern,), ())
+
+
+@pytest.mark.parametrize("package", ["Qt5Core", "Qt6Core"])
+def test_a_librarys_locks_count(gdb, package):
+    source = SAMPLES / "scan/qt.cc"
+    headers = run([needs("pkg-config", "pkg-config"), "--cflags", package], check=True).stdout.split()
+    library = build(source, "O2", [*headers, "-fPIC", "-shared"])
+    assert summary(scan([str(library)], gdb).findings) == expected(source, "SCAN")
