@@ -19,6 +19,7 @@ from gdbdl.primitives.view import Decoded
 
 _MAX_THREADS = 64  # that are rehearsed for it
 _CROWD = 8  # threads with the same frames
+_WASTED_BLOCKS = 15_000  # on sleepers that turn out to use no lock, as nearly all do
 _MAX_KINDS = 24  # of sleepers on condition variables, by their frames
 
 
@@ -95,10 +96,15 @@ def _lockers(holds: Holds, sleepers: dict[int, Lock]) -> dict[int, bool]:
     candidates = (tid for tid, lock in sleepers.items() if lock.traits.with_mutex or _is_empty_counter(holds, lock))
     few = few_of_a_kind(holds.search.inspector, candidates, _MAX_THREADS)
     found: dict[int, bool] = {}
-    for members in sorted(few, key=lambda tids: (holds.waits[tids[0]].wait.timed, len(tids)))[:_MAX_KINDS]:
-        for tid in members:
-            waiter = holds.search.forward.waiter(tid)
+    forward, wasted = holds.search.forward, 0
+    # An idle worker sleeps near the bottom of its stack, and a periodic one has a timeout.
+    few.sort(key=lambda tids: (holds.waits[tids[0]].wait.timed, -len(holds.stacks.trace(tids[0]).frames)))
+    for members in few[:_MAX_KINDS]:
+        for tid in members if wasted < _WASTED_BLOCKS else ():
+            before = forward.blocks
+            waiter = forward.waiter(tid)
             if not waiter or not waiter.uses_as_lock:
+                wasted += forward.blocks - before
                 break  # and nor do the others, which run the same code
             found[tid] = waiter.holds_it
             if waiter.mutex:

@@ -16,8 +16,10 @@ from gdbdl.machine.rehearsal import Run
 from gdbdl.machine.sandbox import Access, Fault
 
 _LAP_BLOCKS = 400
-_SECTION_BLOCKS = 4000
+_SECTION_BLOCKS = 3000
+_STUDY_BLOCKS = 3000  # after which no further way out is tried
 _MAX_BRANCHES = 24
+_WAIT_FRAMES = 4
 _MAX_EXITS = 4
 _MAX_VARIABLES = 48
 _BESIDE = range(-16, 64)  # bytes from the mutex or the condition variable, within which a flag belongs with them
@@ -69,6 +71,7 @@ class _Condition:
         """The places from which it leaves the loop, the last tests of a lap first."""
         emulator, pending, seen = self._emulator, [self._woken], set[tuple[int, tuple[int, ...]]]()
         fresh: list[Position] = []
+        limit = self._sandbox.blocks + _STUDY_BLOCKS
 
         def save_other_arms(address: int, others: Sequence[int]) -> None:
             seen.add((address, emulator.calls))
@@ -78,7 +81,7 @@ class _Condition:
                     fresh.append(emulator.save(other))
 
         for _ in range(_MAX_BRANCHES):
-            if not pending:
+            if not pending or self._sandbox.blocks > limit:
                 return
             position = pending.pop()
             fresh.clear()
@@ -88,6 +91,8 @@ class _Condition:
                 leaves = self._leaves()
             emulator.on_step = None
             self._touched.update((each.address, each.size) for each in accesses if each.stored is not None)
+            if leaves and position is self._woken:
+                return  # it has no condition to test
             if leaves:
                 yield position
             elif not emulator.end:
@@ -123,6 +128,8 @@ class _Condition:
         sections, holds_it, is_over = 0, False, False
         for event in run.events(_SECTION_BLOCKS):
             is_over = is_over or (self._is_sleep(event) and not given)
+            if is_over and not given:
+                break  # it is back in its wait, and has let nobody in
             if is_over:
                 continue
             if event.address == self._guard:
@@ -180,6 +187,12 @@ def _repeats(before: _Values, taken: _Values, given: _Values) -> bool:
     return any(first and (first - second) % modulus == 0 for first, second, modulus in steps)
 
 
+def _is_private(emulator: Emulator, condvar: int) -> bool:
+    """Whether it was made for this one wait, in one of the innermost frames."""
+    frames, sp = emulator.frames[: emulator.ours[0] + _WAIT_FRAMES], emulator.code.program.arch.sp
+    return frames[0].registers[sp] <= condvar < frames[-1].registers[sp] and len(frames) < len(emulator.frames) - 3
+
+
 def _mutex_of(emulator: Emulator, condvar: int) -> int | None:
     """For a C library whose waiters do not show it: what the next wait is given."""
     emulator.resume(emulator.ours[0])
@@ -191,7 +204,7 @@ def _mutex_of(emulator: Emulator, condvar: int) -> int | None:
 
 def study_waiter(emulator: Emulator, condvar: int, mutex: int | None) -> Waiter:
     """There may be several ways out of the wait, as for shutting down. One that uses a lock is preferred."""
-    if not emulator.ours or not (mutex := mutex or _mutex_of(emulator, condvar)):
+    if not emulator.ours or _is_private(emulator, condvar) or not (mutex := mutex or _mutex_of(emulator, condvar)):
         return Waiter(Rehearsal())
     found: list[Waiter] = []
     with suppress(Fault):
