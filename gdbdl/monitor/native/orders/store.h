@@ -4,7 +4,7 @@
 
 #include "format.h"
 
-#define BUCKET_BITS 18
+#define BUCKET_BITS 20
 
 #pragma GCC visibility push(hidden) /* so that the fast path reaches these without the GOT */
 extern _Atomic bool recording;
