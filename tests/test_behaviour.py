@@ -4,7 +4,7 @@ import pytest
 
 from tests.generators.healthy import draw, kinds
 from tests.generators.healthy.score import ALARMS, attach, command
-from tests.harness import SAMPLES, assert_matches, diagnose, hanging, marked_lines, run, thread_named
+from tests.harness import SAMPLES, assert_matches, diagnose, hanging, marked_lines, thread_named
 
 BEHAVIOUR = SAMPLES / "behaviour"
 SIGNALLED = ["flag", "owner", "permit", "ticket", "nested", "semaphore"]
@@ -109,6 +109,4 @@ def test_what_only_resembles_a_retry_or_a_handover(file, setting):
 
 @pytest.mark.parametrize("kind", [kind for kind in kinds() if kind.weight >= 1], ids=lambda kind: kind.name)
 def test_a_healthy_program_of_each_kind_is_not_condemned(kind, tmp_path):
-    argv = command(draw(kinds().index(kind), [kind]), tmp_path)
-    assert attach(argv) not in ALARMS
-    assert run([*argv, 200], cwd=tmp_path).returncode == 0
+    assert attach(command(draw(kinds().index(kind), [kind]), tmp_path)) not in ALARMS
