@@ -1,7 +1,7 @@
 """Finds lock-order inversions, relocks and leaks in machine code, without running it.
 
     loader, image, binary     the files, linked into one address space
-    callgraph                 which functions can reach a lock, from a look at their bytes
+    callgraph, selection      which functions can reach a lock, from a look at their bytes, and which are walked
     walk                      every path through each of those, callees first, to an `outline`
     indirect, names           where calls through pointers go, and which lock a value is
     summaries, nestings       what each call may wait for, and under which locks

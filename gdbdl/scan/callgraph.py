@@ -85,7 +85,7 @@ class CallGraph:
         def is_helper(function: int) -> bool:
             node = self.nodes.get(function)
             limit = SMALL if node and node.returns else _NEVER_RETURNING
-            return node is not None and (node.size <= limit or function in throwing or function in self.locking)
+            return node is not None and (node.size <= limit or function in throwing)
 
         return closure(functions, lambda each: filter(is_helper, self.nodes[each].callees))
 

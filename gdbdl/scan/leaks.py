@@ -75,7 +75,7 @@ class Leaks:
             if (is_unused or not program.is_unused(releaser)) and any(_may_be(name, other) for name in names)
         }
         is_exception = all(self._pairings[name.key] >= _PAIRINGS_PER_RELEASER * len(found) for name in names)
-        return bool(found) and (program.is_entry(function) or not is_exception)
+        return bool(found) and (is_unused or program.is_exported(function) or not is_exception)
 
     def _in(self, function: int) -> Iterator[Fault]:
         program, outline = self._program, self._program.outlines[function]

@@ -21,20 +21,18 @@ from gdbdl.scan.describe import describe
 from gdbdl.scan.flowgraph import Decoder
 from gdbdl.scan.indirect import Resolution, Resolver
 from gdbdl.scan.loader import load
-from gdbdl.scan.mangling import constructed_class, enclosing_class
 from gdbdl.scan.models import Model, find_models
 from gdbdl.scan.names import Namer
 from gdbdl.scan.outline import Effect
 from gdbdl.scan.program import Program
 from gdbdl.scan.remote import RemoteDebugInfo
 from gdbdl.scan.result import Coverage, Scan
+from gdbdl.scan.selection import POINTER_DEPTH, walk_what_matters
 from gdbdl.scan.vtables import Vtables
 from gdbdl.scan.walk import Surroundings
 from gdbdl.scan.workers import Workers
 from gdbdl.symbols.gdb_process import Gdb
 
-_POINTER_DEPTH = 3  # calls between a function and a call through a pointer, up to which that is looked for
-_SPARE_CODE = 192 << 10  # bytes that are walked although they lead to no lock by name; or a tenth of those that do
 _EMPTY = 16  # bytes of a function that only returns
 _ROUNDS = 3  # of finding that a call through a pointer takes or releases a lock
 
@@ -80,8 +78,8 @@ def _follow(binary: Binary, models: Mapping[int, Model], info: DebugInfo, jobs: 
     progress.stage("finding the code that locks")
     graph, vtables = CallGraph(binary, models), Vtables(binary)
     indirect = (function for function, node in graph.nodes.items() if node.indirect)
-    relevant = graph.locking | graph.reaching(indirect, _POINTER_DEPTH) | graph.reaching(graph.having("start", "join"))
-    relevant |= graph.reaching(graph.having("initialise", "make"), _POINTER_DEPTH)
+    relevant = graph.locking | graph.reaching(indirect, POINTER_DEPTH) | graph.reaching(graph.having("start", "join"))
+    relevant |= graph.reaching(graph.having("initialise", "make"), POINTER_DEPTH)
     try:
         world = Surroundings(
             Decoder(binary), models, graph.locking, relevant, any(each.is_slow_path for each in models.values())
@@ -89,12 +87,7 @@ def _follow(binary: Binary, models: Mapping[int, Model], info: DebugInfo, jobs: 
     except ImportError:
         raise GdbdlError("Capstone 5 is missing", "`pip install 'capstone>=5,<6'` brings it.") from None
     with Workers(world, graph, jobs) as workers:
-        workers.walk(graph.with_helpers(_essential(binary, graph)))
-        spare = max(_SPARE_CODE, sum(graph.nodes[each].size for each in graph.locking) // 10)
-        extra = graph.within(
-            (each for each in _useful(graph, workers, relevant) if each not in workers.outlines), spare
-        )
-        workers.walk(graph.with_helpers(extra) - workers.outlines.keys())
+        walk_what_matters(binary, graph, workers, relevant)
         for _ in range(_ROUNDS):
             progress.stage("following calls through pointers")
             namer = Namer(binary, workers.outlines, Classes(binary, workers.outlines, vtables), info)
@@ -102,30 +95,6 @@ def _follow(binary: Binary, models: Mapping[int, Model], info: DebugInfo, jobs: 
             if not _walk_again(binary, graph, models, workers, resolution):
                 break
     return Program(binary, graph, models, workers.outlines, namer, resolution), resolution
-
-
-def _essential(binary: Binary, graph: CallGraph) -> set[int]:
-    """What locks, what says which mutexes are recursive, and what starts threads."""
-    if not graph.locking:
-        return set()
-    found = graph.locking | graph.reaching(graph.having("initialise", "make", "start"), 1)
-    found |= graph.reaching(graph.having("set-type", "make"), 3)
-    classes = {enclosing_class(name) for function in graph.locking for name in binary.names(function)} - {None}
-    found.update(each for each in graph.nodes if any(constructed_class(n) in classes for n in binary.names(each)))
-    return found
-
-
-def _useful(graph: CallGraph, workers: Workers, relevant: set[int]) -> Iterator[int]:
-    """The rest, best first: what may lock through a pointer while a lock is held, what sets such pointers, and all."""
-    calls = (call for outline in workers.outlines.values() for call in outline.calls if call.held)
-    frontier = {call.target for call in calls if isinstance(call.target, int)} & relevant
-    for _ in range(_POINTER_DEPTH):
-        yield from sorted(frontier)
-        frontier = {callee for each in frontier for callee in graph.nodes[each].callees} & relevant
-    yield from sorted({each for function in graph.locking for each in graph.referrers.get(function, ())})
-    if graph.locking:
-        yield from sorted(relevant)
-        yield from graph.nodes
 
 
 def _walk_again(

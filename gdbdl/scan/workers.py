@@ -66,6 +66,7 @@ class Workers(ExitStack):
     def __init__(self, world: Surroundings, graph: CallGraph, jobs: int) -> None:
         super().__init__()
         self._world, self._graph, self._jobs = world, graph, jobs
+        self._expected = sum(graph.nodes[each].size for each in graph.locking)
         self._pool: Executor | None = None
         self.outlines: dict[int, Outline] = {}
         self.effects: Effects = {}
@@ -75,7 +76,7 @@ class Workers(ExitStack):
         """Adds their outlines, or makes them anew."""
         order = _grouped({function: self._graph.nodes[function].callees for function in sorted(functions)})
         total, done = sum(map(self._size, order)), 0
-        if not self._pool and (jobs := min(self._jobs, total // _BYTES_PER_WORKER)) > 1:
+        if not self._pool and (jobs := min(self._jobs, max(total, self._expected) // _BYTES_PER_WORKER)) > 1:
             self._start(jobs)
         sorter = TopologicalSorter(order)
         sorter.prepare()
@@ -86,7 +87,7 @@ class Workers(ExitStack):
                 self.effects.update((function, outline.effect) for function, outline in found.items())
                 sorter.done(*groups)
                 done += sum(map(self._size, groups))
-                progress.stage(f"following the code that locks: {100 * done // total}%")
+                progress.stage(f"following the code that locks: {done >> 10} of {total >> 10} KB in this pass")
         self.outlines = dict(sorted(self.outlines.items()))
 
     def _size(self, group: Group) -> int:
