@@ -143,14 +143,17 @@ class Python:
         return not (python_handlers(self._found.module, self._snapshot.memory) or frozenset()) - {signal.SIGINT}
 
     def _gaps(self, process: PythonProcess, report: Report) -> list[str]:
-        """A wait on a semaphore is harmless only if the frames above it show that it is no lock of Python's."""
-        cut = (
-            report.threads[tid] for tid, each in process.threads.items() if not each.complete and tid in report.threads
-        )
-        unread = [t.tid for t in cut if t.waits and not t.waits.timed and report.locks[t.waits.lock].traits.may_be_lock]
-        return [
-            f"The Python frames of thread {tid} cannot be read, and it may be waiting for a lock." for tid in unread[:1]
-        ]
+        """A wait on a semaphore is harmless only if the frames above it show that it is no lock of Python's.
+
+        The frames of a thread that moves while it is read are often cut short, and that hides nothing.
+        """
+        if self._snapshot.was_live:
+            return []
+        for tid, thread in process.threads.items():
+            wait = report.threads[tid].waits if tid in report.threads and not thread.complete else None
+            if wait and not wait.timed and report.locks[wait.lock].traits.may_be_lock:
+                return [f"The Python frames of thread {tid} cannot be read, and it may be waiting for a lock."]
+        return []
 
     def _with_gil(self, report: Report) -> Report:
         threads, locks = dict(report.threads), dict(report.locks)

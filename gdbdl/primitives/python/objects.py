@@ -10,6 +10,8 @@ FORK_CURE = (
     "Start processes with the `spawn` or `forkserver` method, or give the child a new lock with os.register_at_fork()."
 )
 LEAK_CURE = "Take it in a `with` statement, or release it in a `finally` clause."
+KILLED_CURE = "A process that is killed keeps its multiprocessing locks. The kernel would release a file lock."
+AWAIT_CURE = "Hold no threading lock across `await`: use asyncio.Lock."
 REENTRY_CURE = (
     "{} can run in the middle of any code, so it must take no lock: have it put a message on a queue.SimpleQueue."
 )

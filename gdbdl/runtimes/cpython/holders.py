@@ -19,7 +19,7 @@ from gdbdl.runtimes.cpython.frames import Runtime
 from gdbdl.runtimes.cpython.owners import owner_ident, place_inside
 from gdbdl.runtimes.cpython.stacks import Backtraces
 from gdbdl.runtimes.cpython.threads import PythonThread, tid_of
-from gdbdl.runtimes.cpython.waits import LOCK_TRAITS, Awaited, lock_of, operands
+from gdbdl.runtimes.cpython.waits import LOCK_TRAITS, Awaited, is_in, lock_of, operands
 from gdbdl.target.procfs import FORKED, PROCESS_OF
 
 # Instructions that are walked. Counts and not clocks, so that a capture gives the same answer as its process.
@@ -193,6 +193,8 @@ class Holders:
             self._change(obj, leaks=leaks[:_MAX_LEAKS], cure=traits.LEAK_CURE)
         elif unseen:
             self._change(obj, doubt=f"the code of thread {unseen[0]} could not all be followed")
+        elif any(is_in(frame, "/asyncio/events.py", "_run") for frame in self._threads[self._waiters[obj][0]].frames):
+            self._change(obj, doubt="a suspended asyncio task may have it", cure=traits.AWAIT_CURE)
         elif self._view.ask(FORKED):
             self._change(obj, details={"forked": True}, pattern=patterns.FORK, cure=traits.FORK_CURE)
             if self._view.all_threads_seen and is_left_by_fork(self._runtime, self._threads, self._waiters[obj]):
@@ -250,6 +252,7 @@ class Holders:
             self._add(obj, claim._replace(sources=("owner", *claim.sources), depth=state.depth))
         else:
             self._change(obj, doubt="the process that has it was killed, or could not be examined")
+            self._change(obj, cure=traits.KILLED_CURE)
 
     def _add_others(self, tid: int) -> None:
         """The locks that a thread holds and nobody in this process waits for."""
