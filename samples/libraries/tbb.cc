@@ -1,10 +1,13 @@
 // oneTBB's mutexes that sleep. Only the sleep itself is in the library: all the rest is inlined.
+// Decoy: idle workers, whose semaphores look like futex locks.
 // NEEDS: libtbb-dev
 // BUILD: -ltbb
 // EXPECT: {"verdict": "deadlock", "cycles": [{"class": "wait", "threads": ["post", "audit"]}, {"class": "wait", "threads": ["lookup", "compact"]}, {"class": "wait", "threads": ["load", "save"]}], "blocked": ["late_reader"]}
 #include "scenes.h"
+#include <oneapi/tbb/global_control.h>
 #include <oneapi/tbb/mutex.h>
 #include <oneapi/tbb/rw_mutex.h>
+#include <oneapi/tbb/task_arena.h>
 
 static tbb::mutex accounts, journal;
 static tbb::rw_mutex settings, plugins;
@@ -57,6 +60,10 @@ static void save() {
 int main(int argc, char **argv) {
     stage(argc, argv);
     store = new Store;
+    tbb::global_control threads(tbb::global_control::max_allowed_parallelism, 3);
+    tbb::task_arena arena(3);
+    arena.enqueue([] { work += 8; });
+    while (!work) usleep(1000);
     START(post), START(audit), START(lookup), START(compact), START(late_reader), START(load), START(save);
     return ready_and_ticking();
 }

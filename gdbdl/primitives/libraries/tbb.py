@@ -6,7 +6,7 @@ from gdbdl.model import Mode, Traits
 from gdbdl.primitives import futex
 from gdbdl.primitives.libraries.sleepers import MAX_READERS, READ, counted, frames_of, wait_for
 from gdbdl.primitives.record import ACQUIRE, RELEASE, SIGNAL, WAKE, Effect, Primitive
-from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
+from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, waiting
 from gdbdl.primitives.words import Step, Watch, Word
 
 WRITER, PENDING, READER = 1, 2, 4  # in the state of rw_mutex and spin_rw_mutex. A plain mutex is one byte, 0 or 1.
@@ -20,13 +20,18 @@ RW_MUTEX = Traits("tbb-rw-mutex", "TBB rw_mutex", has_readers=True)
 HEADERS, LIBRARY = r"_ZN3tbb6detail2d\d", r"_ZN3tbb6detail2r1"
 _PLAIN, _RW = HEADERS + "(5mutex|10spin_mutex)", HEADERS + "(8rw_mutex|13spin_rw_mutex)"
 TAKING = rf"({_PLAIN}|{_RW})(4lock|11lock_shared)Ev"
+_EXPORTED = "TBB_runtime_interface_version"  # by every release
 _WAIT_ON_ADDRESS = LIBRARY + "15wait_on_addressE"
 
 
 def _decode_sleeper(view: ProcessView, call: BlockedCall) -> Decoded | None:
     assert call.futex
-    if call.futex.value != _SLEEPING or not frames_of(call, _WAIT_ON_ADDRESS):
+    if call.futex.value != _SLEEPING:
         return None
+    if not frames_of(call, _WAIT_ON_ADDRESS):
+        # An idle worker sleeps on such a semaphore too. Woken, it swaps the word just as a lock's waiter would.
+        is_tbb = view.defines(call.stack.registers(1).get(view.arch.pc, 0), _EXPORTED)
+        return waiting(futex.event(call.futex, view), call) if is_tbb else None
     address, context = view.memory.unpack("<2Q", call.futex.address + _ADDRESS) or (0, 0)
     low = view.memory.integer(address, 1)
     if low is None or context > _READER_CONTEXT:
