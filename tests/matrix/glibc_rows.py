@@ -16,11 +16,12 @@ WITHOUT_C11_THREADS = ("2.17",)
 DO_NOT_HANG = {
     "waits/lock_overwritten.c": SYSROOTS,  # their unlock wakes a waiter unless the word was 1
     "hangs/other/crash_handler_reenters_malloc.c": ("2.17",),  # there its handler gets through
+    "hangs/readers/rwlock_upgrade_on_cache_miss.c": ("2.17",),  # it is staged through the fields of 2.25
     # 2.17 lets the forking thread allocate. From 2.41 signals are blocked around the call that this one traps.
     "libc/handler_allocates_inside_fork.c": ("2.17", "trixie", "sid"),
 }
 # The holder sleeps in open(), under a frame that only its registers lead out of.
-NEED_A_STOP = {"waits/libc_time_zone.c": SYSROOTS}
+NEED_A_STOP = {"waits/libc_time_zone.c": ("2.17",)}
 QUICK_WAITS = ("waits/priority_inheritance.c", "waits/condvar_sleeper_holds_lock.c")
 BETWEEN_PROCESSES = ("waits/process_shared_mutex.c", "waits/file_flock.c", "waits/file_fcntl.c")  # no one core has it
 
