@@ -13,6 +13,7 @@ from gdbdl.report.json import document
 from gdbdl.runtimes.cpython import find_interpreter
 from gdbdl.runtimes.cpython.locate import locate
 from gdbdl.runtimes.cpython.objects import Heap
+from gdbdl.target import procfs
 from gdbdl.target.live import LiveSnapshot
 from tests.generators.python.score import running
 from tests.harness import ROOT, SAMPLES
@@ -56,6 +57,18 @@ def test_the_tables_are_what_the_script_writes(version):
 @pytest.mark.parametrize("version", IN_SUITE)
 def test_objects_and_bytecode(version):
     check_objects(version)
+
+
+def test_a_thread_that_runs_while_it_is_read_is_on_no_cycle(monkeypatch):
+    """Its frames may lead to objects that have been freed and made again."""
+    with running(SAMPLES / "python/finaliser_retakes_lock.py", DEBIAN) as hang:
+
+        def verdict():
+            return judge(examine(open_program(LiveSnapshot(hang.pid), Options()), Options()).report).verdict
+
+        assert verdict() == "deadlock"
+        monkeypatch.setattr(procfs, "activity", lambda pid, tid: object())
+        assert verdict() == "clear"
 
 
 def words_read(pid, monkeypatch):

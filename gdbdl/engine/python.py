@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import signal
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from gdbdl.elf.module import Module
 from gdbdl.memory import Memory
@@ -17,6 +17,7 @@ from gdbdl.runtimes.cpython.stacks import Backtraces
 from gdbdl.runtimes.cpython.threads import better_name
 from gdbdl.target import procfs
 from gdbdl.target.futex import parse_futex
+from gdbdl.target.live import LiveSnapshot
 from gdbdl.target.program import Program
 from gdbdl.unwind.stacks import Stacks
 
@@ -45,6 +46,7 @@ class Python:
 
     def __init__(self, program: Program, view: ProcessView, module: Module) -> None:
         self._program, self._snapshot, self._view = program, program.snapshot, view
+        self._marks = self._activity(self._snapshot.tasks)
         self._found = found = locate(program, module, program.memory)
         self._backtraces = Backtraces(found.runtime, module)
         self._process = found.runtime and PythonProcess(found.runtime, found.threads, view, self._backtraces)
@@ -53,6 +55,29 @@ class Python:
             _EXTENSION.search(region.path) for region in self._snapshot.regions
         )
         self._for_gil: dict[int, Decoded] = {}
+
+    def _activity(self, tids: Iterable[int]) -> dict[int, object]:
+        """For each of these that is asleep on a futex in a live process, something that changes when it runs."""
+        snapshot = self._snapshot
+        calls = ((tid, snapshot.tasks[tid].syscall) for tid in tids if snapshot.live)
+        return {tid: procfs.activity(snapshot.pid, tid) for tid, call in calls if call and call.name == "futex"}
+
+    def _forget_movers(self, process: PythonProcess) -> set[int]:
+        """What is read of a thread that runs meanwhile is a mix of moments, in which a freed object is another one.
+
+        Such a thread has left its wait, unless a timeout, a signal or a stop of ours is what woke it.
+        """
+        snapshot = self._snapshot
+        if not isinstance(snapshot, LiveSnapshot):
+            return set()
+        idle = {key for key, lock in process.locks.items() if lock.category == "event"}
+        waits = ((tid, wait) for tid, wait in process.waits.items() if tid in process.holds or wait.lock not in idle)
+        untimed = (tid for tid, wait in waits if not wait.timed)
+        ran = {tid for tid, mark in self._activity(untimed).items() if mark != self._marks.get(tid)}
+        moved = {t for t in ran if not snapshot.was_interrupted(t) and not snapshot.takes_signals(snapshot.tasks[t])}
+        for tid in moved:
+            snapshot.forget_wait(tid)
+        return moved
 
     @property
     def words(self) -> Mapping[int, Sequence[int]]:
@@ -101,7 +126,9 @@ class Python:
         in_the_way = {tid for tid, t in report.threads.items() if any(hold.lock in awaited for hold in t.holds)}
         process.find_holders(stuck, in_the_way, wanted)
         locks = {**report.locks, **process.locks, **self._found_after_all(process)}
+        moved = self._forget_movers(process)
         threads = self._threads(process, report, stacks)
+        threads.update({tid: threads[tid]._replace(state="running") for tid in moved})
         return report._replace(
             threads=threads,
             locks=locks,
@@ -119,8 +146,8 @@ class Python:
         lost = {key: lock for key, lock in process.locks.items() if lock.lost}
         if not lost or not self._snapshot.live:
             return {}
-        pid, waiters = self._snapshot.pid, [tid for tid, wait in process.waits.items() if wait.lock in lost]
-        before = [procfs.activity(pid, tid) for tid in waiters]
+        waiters = [tid for tid, wait in process.waits.items() if wait.lock in lost]
+        before = self._activity(waiters)
         found = locate(self._program, self._found.module, Memory(self._snapshot.memory.fetch))
         still: set[LockId] = set()
         if found.runtime:
@@ -129,7 +156,7 @@ class Python:
                 self._decode(again, tid)
             again.find_holders((), (), ())
             is_timed = all(process.waits[tid].timed for tid in waiters)  # these wake by themselves
-            if is_timed or before == [procfs.activity(pid, tid) for tid in waiters]:
+            if is_timed or before == self._activity(waiters):
                 still = {key for key, lock in again.locks.items() if lock.lost}
         self._snapshot.busy_locks.update(map(str, lost.keys() - still))
         return {key: lost[key]._replace(lost=None, pattern=None, cure=None, busy=True) for key in lost.keys() - still}
