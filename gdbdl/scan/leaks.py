@@ -131,9 +131,8 @@ class Leaks:
         has_releaser = self._has_releaser(function, names)
         if not is_paired and not escape.throws:
             is_named = all(name.basis > Basis.OFFSET for name in names)
-            is_wrapper = _is_given(hold.lock) and (
-                not is_named or (program.is_pointed_to(function) and hold.lock == argument(0))
-            )
+            only_locks = hold.lock == argument(0) and not program.outlines[function].paired
+            is_wrapper = _is_given(hold.lock) and (not is_named or (only_locks and program.is_pointed_to(function)))
             if has_releaser or (is_wrapper):
                 return None
             if not is_named:

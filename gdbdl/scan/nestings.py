@@ -12,11 +12,12 @@ from gdbdl.scan.contexts import Context, Contexts
 from gdbdl.scan.facts import Fact
 from gdbdl.scan.outline import Call, Hold, Trail, still_held
 from gdbdl.scan.program import Program, Taken
-from gdbdl.scan.summaries import Summaries, common_holds
+from gdbdl.scan.summaries import Acquisition, Summaries, common_holds
 from gdbdl.scan.values import COMPARISONS, Atom, Value, atoms_in, offset_of
 
 _MAX_CALLERS = 64  # that are asked which locks one nesting has
 _PAIR_DEPTH = 3  # calls up which two arguments are followed, to see whether they are one object
+_OPTIONAL = "the inner call takes the lock only if a field says so, which may mean that it is not held"
 _UNSURE = "a function that is called in between may release the first lock"
 
 
@@ -65,6 +66,7 @@ def _at_call(
     for inner, held in summaries.at(function, call):
         want = inner.want
         again = [hold for hold in held if hold.lock == want.lock and is_definite(hold.lock) and _is_current(hold)]
+        doubt = inner.doubt or (_OPTIONAL if again and _asks_object(program, call, inner) else "")
         for hold in again[:1] or held:
             # A loop that takes every element of an array does so in one order.
             if hold in taken and (again or want.trail not in hold.trails or not call.repeats):
@@ -77,10 +79,16 @@ def _at_call(
                     gates=(*(taken[each] for each in held if each is not hold and each in taken), *inner.under),
                     conditions=inner.conditions,
                     released=call.released,
-                    doubt=inner.doubt or (_UNSURE if hold.unsure else ""),
+                    doubt=doubt or (_UNSURE if hold.unsure else ""),
                     is_relock=bool(again),
                     is_ranked=_is_ranked(hold.lock, want.lock, inner.conditions),
                 )
+
+
+def _asks_object(program: Program, call: Call, inner: Acquisition) -> bool:
+    """Whether a callee looks at its object to see whether it has to lock, as a home-made recursive lock does."""
+    asked = (each for each in inner.conditions if each.loads and each.has_argument and each not in call.facts)
+    return any(asked) and program.is_optional(inner.want.trail[len(call.trail) :])
 
 
 def _is_current(hold: Hold) -> bool:

@@ -80,6 +80,15 @@ class Program:
     def hold_names(self, function: int) -> Iterator[tuple[Trail, Name]]:
         return ((trail, self._name(function, lock, trail)) for trail, lock in self._locks_of(function).items())
 
+    def is_optional(self, trail: Trail) -> bool:
+        """Whether a function on the way to a lock makes the same calls with it and without it."""
+        for start, site in enumerate(trail):
+            calls = self.calls.get(self.binary.function_around(site) or 0, ())
+            seen = {(call.position, any(trail[start:] in hold.trails for hold in call.held)) for call in calls}
+            if any((position, False) in seen for position, is_held in seen if is_held):
+                return True
+        return False
+
     def is_in_wrapper(self, site: int) -> bool:
         function = self.binary.function_around(site) or 0
         return function in self.outlines and self.outlines[function].effect.changes_locks and self._size(function) < 512

@@ -69,7 +69,9 @@ class Summaries:
             for inner, held in self.at(function, call):
                 outer = self._for_callers(function, call, inner, held)
                 if outer:
-                    key = outer.want.lock, outer.want.name.key, outer.want.mode, outer.released
+                    # Merged, "if this flag is set" and "if that one is" would become "always".
+                    flags = [item for item in outer.conditions.items() if item[1].among and not item[0].depth]
+                    key = outer.want.lock, outer.want.name.key, outer.want.mode, outer.released, *flags[:2]
                     found[key] = _either(found[key], outer) if key in found else outer
         ranked = sorted(found.values(), key=lambda each: len(each.want.trail))
         firm = [each for each in ranked if _is_firm(each)]
