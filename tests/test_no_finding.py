@@ -44,7 +44,7 @@ def test_running_threads_are_sampled_and_no_call_fails(monkeypatch):
         report = diagnose(hang)
         text = gdbdl("attach", hang.pid).stdout
         monkeypatch.setattr(sampling, "_PATIENCE", 0)  # as if it got no processor
-        assert hang.tids["reader"] in sampling.transferring(hang.pid, hang.tids.values())
+        assert hang.tids["reader"] not in sampling.computing(hang.pid, hang.tids.values())
         assert hang.process.poll() is None  # it exits if a stop breaks into read() or epoll_wait()
         in_core = gdbdl(gcore(hang)).stdout
     assert report["verdict"] == "clear"
@@ -63,7 +63,7 @@ def test_a_thread_that_is_asleep_or_stopped_is_not_waited_for(monkeypatch):
         assert sampling.sample(snapshot, [tid], lambda *_: None) == {tid: "sleeps"}
         os.kill(hang.pid, signal.SIGSTOP)
         wait_for(lambda: activities(hang.pid)[tid].state == "T", "it to stop")
-        assert sampling.transferring(hang.pid, [tid]) == set()
+        assert sampling.computing(hang.pid, [tid]) == {tid}
 
 
 def test_many_kinds_of_thread_still_fit_a_screen():

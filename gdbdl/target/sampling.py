@@ -94,10 +94,6 @@ def computing(pid: int, tids: Iterable[int]) -> set[int]:
     }
 
 
-def transferring(pid: int, tids: list[int]) -> set[int]:
-    return set(tids) - computing(pid, tids)
-
-
 def _reason(before: _Counters, now: _Counters, is_first: bool) -> Reason | None:
     if now.transferred != before.transferred:
         return "transfers"
