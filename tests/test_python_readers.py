@@ -11,11 +11,12 @@ from gdbdl.graph.verdict import judge
 from gdbdl.memory import PAGE
 from gdbdl.report.json import document
 from gdbdl.runtimes.cpython import find_interpreter
+from gdbdl.runtimes.cpython.frames import Runtime
 from gdbdl.runtimes.cpython.locate import locate
 from gdbdl.runtimes.cpython.objects import Heap
 from gdbdl.target import procfs
 from gdbdl.target.live import LiveSnapshot
-from tests.generators.python.score import running
+from tests.generators.python.score import analysed, running
 from tests.harness import ROOT, SAMPLES
 from tests.pythons import DEBIAN, IN_SUITE, interpreter
 from tools import cpython_tables
@@ -69,6 +70,13 @@ def test_a_thread_that_runs_while_it_is_read_is_on_no_cycle(monkeypatch):
         assert verdict() == "deadlock"
         monkeypatch.setattr(procfs, "activity", lambda pid, tid: object())
         assert verdict() == "clear"
+
+
+def test_frames_that_cannot_be_read_give_no_all_clear(monkeypatch):
+    monkeypatch.setattr(Runtime, "code", lambda runtime, address: None)
+    with running(SAMPLES / "python/join_while_holding.py", DEBIAN) as hang:
+        report = analysed(hang.pid)
+    assert report.verdict == "suspected" and "frames of thread" in report.gaps[0]
 
 
 def words_read(pid, monkeypatch):

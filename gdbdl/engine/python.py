@@ -174,13 +174,18 @@ class Python:
 
         The frames of a thread that moves while it is read are often cut short, and that hides nothing.
         """
-        if self._snapshot.was_live:
-            return []
         for tid, thread in process.threads.items():
             wait = report.threads[tid].waits if tid in report.threads and not thread.complete else None
-            if wait and not wait.timed and report.locks[wait.lock].traits.may_be_lock:
+            is_unread = wait and not wait.timed and report.locks[wait.lock].traits.may_be_lock
+            if is_unread and self._has_stood_still(tid):
                 return [f"The Python frames of thread {tid} cannot be read, and it may be waiting for a lock."]
         return []
+
+    def _has_stood_still(self, tid: int) -> bool:
+        snapshot = self._snapshot
+        if not isinstance(snapshot, LiveSnapshot):
+            return not snapshot.was_live
+        return snapshot.sleeps_as(snapshot.tasks[tid]) and self._activity([tid]) == {tid: self._marks.get(tid)}
 
     def _with_gil(self, report: Report) -> Report:
         threads, locks = dict(report.threads), dict(report.locks)

@@ -86,16 +86,18 @@ class Runtime:
         """None if the lists are not as this layout has them: it is the wrong one, or the memory is damaged."""
         at, word = self.layout, self.heap.word
         found: list[ThreadState] = []
+        is_damaged = False
         for interpreter in self.interpreters():
             first = word(interpreter + at.interpreter_threads)
             for state in self._chain(first, at.thread_next, _MAX_THREADS - len(found)):
                 if word(state + at.thread_interpreter) != interpreter:
-                    return None
+                    is_damaged = True  # or the thread has just ended, and its link may still lead on
+                    continue
                 native_id = 0 if at.thread_native_id == ABSENT else word(state + at.thread_native_id)
                 found.append(
                     ThreadState(state, interpreter, word(state + at.thread_ident), native_id, *self._frames(state))
                 )
-        return found
+        return None if is_damaged and not found else found
 
     def _frames(self, state: int) -> tuple[tuple[Frame, ...], bool]:
         at, word = self.layout, self.heap.word

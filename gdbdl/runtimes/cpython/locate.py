@@ -41,8 +41,8 @@ def locate(program: Program, module: Module, memory: Memory) -> Found:
             layout, opcodes = layouts.tables(layout.minor, is_free) or (layout, opcodes)
         runtime = Runtime(memory, address, _as_stated(layout, program, address), opcodes)
         threads = runtime.threads()
-        # A wrong layout finds no code object where a frame should have one.
-        if threads and (any(thread.frames for thread in threads) or all(thread.complete for thread in threads)):
+        # Among several layouts, a wrong one finds no code object where a frame should have one.
+        if threads and (len(minors) == 1 or any(thread.frames for thread in threads)):
             return Found(module, f"3.{layout.minor}{'t' * layout.free_threaded}", runtime, tuple(threads))
         if (
             threads == []
