@@ -161,6 +161,7 @@ def _wanted_names(report: Report) -> dict[int, list[int]]:
     def is_idle(lock: Lock) -> bool:
         return lock.category != "lock" or not lock.holds
 
-    nameless = [lock for lock in report.locks.values() if not lock.name and lock.category != "thread"]
+    # One that lies in no region is unmapped, or is an object of Python's, which the interpreter's C would misname.
+    nameless = [lock for lock in report.locks.values() if lock.region and not lock.name and lock.category != "thread"]
     chosen = sorted(nameless, key=is_idle)[:_MAX_NAMED]
     return {lock.address: users.get(lock.id, [])[:_THREADS_SEARCHED] for lock in chosen if lock.address}
