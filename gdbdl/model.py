@@ -6,7 +6,9 @@ Named tuples, not frozen dataclasses: those cost a tenth of a whole run to impor
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple, Union
+from typing import Literal, Union
+
+from gdbdl.records import NamedTuple
 
 Mode = Literal["read", "write"]
 State = Literal["deadlocked", "orphaned", "blocked", "idle", "running"]

@@ -7,7 +7,6 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
-from typing import NamedTuple
 
 import gdb
 
@@ -23,6 +22,7 @@ from gdbdl.debugger.objects import (
     unwrapped,
 )
 from gdbdl.memory import Memory
+from gdbdl.records import NamedTuple
 from gdbdl.symbols.describe import is_system_source
 
 _THREADS, _FRAMES, _VARIABLES, _OBJECTS, _HOPS = 32, 48, 2000, 3000, 3

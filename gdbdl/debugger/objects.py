@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import gdb
 
 from gdbdl.memory import Memory
+from gdbdl.records import NamedTuple
 
 _ELEMENTS = 16  # of an array, whose pointers are followed
 _NESTING = 32

@@ -8,11 +8,11 @@ from __future__ import annotations
 import struct
 from bisect import bisect_right
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from gdbdl.arch import OTHER_MACHINES, Arch, by_machine
 from gdbdl.errors import GdbdlError
 from gdbdl.memory import Memory
+from gdbdl.records import NamedTuple
 
 MAGIC = b"\x7fELF"
 ET_CORE = 4

@@ -10,9 +10,10 @@ from array import array
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple, Union
+from typing import Union
 
 from gdbdl.elf.cursor import Cursor, Malformed
+from gdbdl.records import NamedTuple
 
 _MAX_ENTRY = 1 << 20
 _SORTED_INDEX = b"\x01\x1b\x03\x3b"  # .eh_frame_hdr as every linker writes it: 32-bit offsets from its own start

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from gdbdl.elf.file import ElfFile
+from gdbdl.records import NamedTuple
 
 _CHUNK = 1 << 20
 

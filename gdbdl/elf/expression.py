@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 from gdbdl.elf.cursor import Cursor, Malformed
+from gdbdl.records import NamedTuple
 
 _MAX_STEPS = 1000  # an expression can loop
 

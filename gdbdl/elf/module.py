@@ -8,12 +8,13 @@ import struct
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from gdbdl import elf
 from gdbdl.elf.cfi import FrameTable
 from gdbdl.elf.file import MAX_SEGMENTS, ElfFile, gnu_note
 from gdbdl.memory import MAX_READ, PAGE, Memory
+from gdbdl.records import NamedTuple
 
 if TYPE_CHECKING:
     from gdbdl.elf.debug_files import DebugFile

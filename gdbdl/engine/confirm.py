@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
 
 from gdbdl.engine.examine import Examination
 from gdbdl.graph.mlag import Mlag
@@ -16,6 +15,7 @@ from gdbdl.graph.verdict import judge, verdict_of
 from gdbdl.holders.crowds import set_counts_aside
 from gdbdl.memory import PAGE
 from gdbdl.model import LockId, Report, Thread
+from gdbdl.records import NamedTuple
 from gdbdl.target import procfs
 from gdbdl.target.live import LiveSnapshot
 from gdbdl.target.stillness import Bits, Movement, Watched, observe

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from gdbdl import patterns
 from gdbdl.engine.handovers import doubt_frozen_handovers
@@ -28,6 +28,7 @@ from gdbdl.model import Lock, Process, Report
 from gdbdl.primitives import declared
 from gdbdl.primitives.catalogue import catalogue
 from gdbdl.primitives.view import Decoded, ProcessView
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.recognise import is_pure_go, unseen_in
 from gdbdl.target.core import CoreSnapshot
 from gdbdl.target.program import Program

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from typing import NamedTuple
 
 from gdbdl.errors import GdbdlError
 from gdbdl.primitives.record import Primitive
 from gdbdl.primitives.view import Decoded
+from gdbdl.records import NamedTuple
 from gdbdl.target.program import FileOptions
 
 

@@ -6,7 +6,6 @@ A route only says how to take the snapshots, and where symbols come from.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 from gdbdl import progress
 from gdbdl.engine.examine import Examination
@@ -16,6 +15,7 @@ from gdbdl.engine.processes import examine_processes
 from gdbdl.engine.recheck import recheck
 from gdbdl.graph.verdict import judge
 from gdbdl.model import Report
+from gdbdl.records import NamedTuple
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Snapshot
 

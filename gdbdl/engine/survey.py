@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from itertools import takewhile
-from typing import NamedTuple
 
 from gdbdl.engine.examine import Examination
 from gdbdl.model import Motion, Report, Stack, Thread
+from gdbdl.records import NamedTuple
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Registers
 from gdbdl.unwind.unwinder import Frame

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import islice
-from typing import NamedTuple, Union
+from typing import Union
 
 from gdbdl.graph.classes import classify
 from gdbdl.graph.cycles import cycles, knots
 from gdbdl.graph.mlag import Blocker, Mlag, Request
 from gdbdl.graph.reduction import Reduction
 from gdbdl.model import Cycle, Doubt, Lock, Thread
+from gdbdl.records import NamedTuple
 
 CYCLES_PER_KNOT = 20
 

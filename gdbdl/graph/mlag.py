@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import NamedTuple
 
 from gdbdl.model import Hold, Keeper, LockId, Report, Thread
+from gdbdl.records import NamedTuple
 
 
 class Request(NamedTuple):

@@ -6,10 +6,9 @@ Whatever is not known counts in a thread's favour, so that those which are left 
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from gdbdl.graph.mlag import Mlag, Request
 from gdbdl.model import Keeper, Thread
+from gdbdl.records import NamedTuple
 
 
 class Reduction(NamedTuple):

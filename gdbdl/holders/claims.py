@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from gdbdl.machine.foresight import WAKE, Rehearsal
 from gdbdl.machine.results import Grade, LockSet, Open
 from gdbdl.model import Certainty, Evidence, Lock
 from gdbdl.primitives.record import WORD
+from gdbdl.records import NamedTuple
 
 
 class Claim(NamedTuple):

@@ -8,7 +8,6 @@ unlock is found.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from gdbdl import patterns
 from gdbdl.holders.claims import Claim
@@ -17,6 +16,7 @@ from gdbdl.machine.foresight import Outlook
 from gdbdl.model import Lock, LockId
 from gdbdl.primitives.record import WAKE, WORD
 from gdbdl.primitives.view import Decoded
+from gdbdl.records import NamedTuple
 
 _MAX_LOCKS = 32
 _MAX_THREADS = 32  # each with different frames, and then some more of the same

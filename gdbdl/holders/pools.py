@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from gdbdl import patterns
 from gdbdl.holders.holds import Holds
 from gdbdl.holders.kinds import few_of_a_kind
 from gdbdl.model import Finding, Grade, Lock
+from gdbdl.records import NamedTuple
 
 _MAX_KINDS = 16  # of waiters, by their frames
 _MAX_DISPATCHES = 4  # calls through a pointer, in one stack

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from typing import NamedTuple
+
+from gdbdl.records import NamedTuple
 
 # Each thread's steps are bounded by themselves. These bound a process that has many different ones.
 VERDICT_STEPS = 250_000

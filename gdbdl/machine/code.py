@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 from gdbdl.elf import cfi, string_at
 from gdbdl.elf.module import Module
@@ -13,6 +13,7 @@ from gdbdl.machine.disassembler import Disassembler, Raw
 from gdbdl.machine.state import State
 from gdbdl.primitives.libraries.std_lock import StdLock, std_lock
 from gdbdl.primitives.record import Catalogue
+from gdbdl.records import NamedTuple
 from gdbdl.target.program import Program
 from gdbdl.unwind.unwinder import Frame
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from gdbdl.machine import calls, ir
 from gdbdl.machine.code import Callee
@@ -14,6 +14,7 @@ from gdbdl.machine.sandbox import Checkpoint, Fault, Listener, Sandbox
 from gdbdl.machine.watchlist import Watchlist, Words
 from gdbdl.primitives.record import WORD, Effect
 from gdbdl.primitives.words import Watch
+from gdbdl.records import NamedTuple
 from gdbdl.unwind.unwinder import Frame
 
 _POISON = 0x0BAD_0000_0000  # stands for a register that is not known; nothing is mapped there

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple, Union
+from typing import Union
 
 from gdbdl.machine import calls, ir
 from gdbdl.machine.code import Code
 from gdbdl.machine.paths import Arrival, Edge, Explorer, OutOfSteps, Scope
 from gdbdl.machine.state import Acquisition, State
 from gdbdl.machine.summaries import Summaries
+from gdbdl.records import NamedTuple
 
 _SP = 0x7FF0_0000_0000  # any address will do for a stack that is never read
 _STACK = range(_SP - (1 << 20), _SP + 4096)

@@ -10,13 +10,13 @@ import heapq
 import itertools
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 from gdbdl.machine.emulator import Emulator, Event, Position
 from gdbdl.machine.foresight import LibraryCall, Outlook
 from gdbdl.machine.libc_models import FAR_FUTURE
 from gdbdl.machine.rehearsal import library_call
 from gdbdl.machine.sandbox import Fault
+from gdbdl.records import NamedTuple
 
 _STALE_BLOCKS = 80  # with nothing new, after which a path is taken to be going round
 _PATH_BLOCKS = 800

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from gdbdl.primitives.record import WAKE as WAKE
 from gdbdl.primitives.record import Effect
+from gdbdl.records import NamedTuple
 
 
 class Release(NamedTuple):

@@ -8,11 +8,11 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
 
 from gdbdl.elf.module import Module
 from gdbdl.machine import ir
 from gdbdl.machine.code import Code
+from gdbdl.records import NamedTuple
 
 _INSTALLER = re.compile(r"(__)?(sigaction|sigset|(bsd_|sysv_)?signal)")
 _LEAVES = re.compile(r"_*(sig)?longjmp(_chk)?|pthread_exit|__cxa_throw")

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from gdbdl.machine.grading import agree, open_locks
 from gdbdl.machine.paths import FRAME_STEPS, Arrival, Explorer, Goal
@@ -18,6 +17,7 @@ from gdbdl.machine.summaries import Summaries
 from gdbdl.machine.terms import Term, Value, evaluate, learn, weight
 from gdbdl.model import Mode
 from gdbdl.primitives.record import Effect
+from gdbdl.records import NamedTuple
 from gdbdl.unwind.unwinder import Backtrace, Frame
 
 _INNERMOST, _OUTERMOST = 48, 16  # the frames that are followed, of a deeper stack

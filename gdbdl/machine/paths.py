@@ -11,7 +11,6 @@ import itertools
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 from gdbdl.machine import ir
 from gdbdl.machine.code import Callee, Instruction
@@ -19,6 +18,7 @@ from gdbdl.machine.effects import Effects, Path
 from gdbdl.machine.state import Acquisition, State, merge
 from gdbdl.machine.summaries import Summaries
 from gdbdl.machine.terms import Known, Value, combine, evaluate
+from gdbdl.records import NamedTuple
 
 FRAME_STEPS = 12_000  # instructions for one frame of the stack, its callees included
 _CALL_STEPS = 4_000  # for one call that it makes

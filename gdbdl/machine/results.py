@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from gdbdl.model import Mode
+from gdbdl.records import NamedTuple
 
 # certain: on every path. likely: if flags in memory have not changed, and unseen code released nothing.
 Grade = Literal["certain", "likely", "possible"]

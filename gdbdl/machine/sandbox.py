@@ -11,9 +11,10 @@ import importlib
 import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 from gdbdl.memory import PAGE
+from gdbdl.records import NamedTuple
 from gdbdl.target.program import Program
 from gdbdl.unwind.unwinder import ADDRESS_BITS
 

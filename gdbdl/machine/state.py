@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, TypeVar, Union
+from typing import TypeVar, Union
 
 from gdbdl.machine import ir
 from gdbdl.machine.terms import MAX_WEIGHT, Term, Value, combine, condition, evaluate, learn, node, split, weight
 from gdbdl.model import Mode
 from gdbdl.primitives.record import WORD
+from gdbdl.records import NamedTuple
 
 _SMALL = 4096  # a constant below this is a flag or a count, and not a pointer
 _MAX_REPEATS = 3  # of one acquisition, so that a leak in a loop does not make endless lock sets

@@ -6,12 +6,11 @@ sees that is not there costs no more than a call followed for nothing.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from gdbdl.machine import calls
 from gdbdl.machine.code import Callee, Code
 from gdbdl.machine.flow import Flow
 from gdbdl.primitives.record import IN_LINE, WORD, Effect
+from gdbdl.records import NamedTuple
 
 _MAX_SKIMMED = 8192  # bytes. A longer function could not be followed to its end anyway.
 _WRAPPER_SIZE = 1024  # the search for lock calls descends only through functions as small as this

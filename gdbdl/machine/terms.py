@@ -6,9 +6,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, MutableMapping
-from typing import NamedTuple, Union
+from typing import Union
 
 from gdbdl.machine.ir import MASK, mask
+from gdbdl.records import NamedTuple
 
 MAX_WEIGHT = 48  # nodes; a value that grows past this is replaced by a symbol
 

@@ -9,12 +9,13 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import combinations
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from gdbdl.graph.cycles import knots as components
 from gdbdl.orders.budget import Budget
 from gdbdl.orders.lines import Line, Lines
 from gdbdl.orders.model import Link, Order, Resource
+from gdbdl.records import NamedTuple
 
 MAX_COMBINED = 5
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
 
 from gdbdl.model import Site, Stack, own_frames
+from gdbdl.records import NamedTuple
 
 
 class Line(NamedTuple):

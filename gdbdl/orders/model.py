@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from functools import cache
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from gdbdl.model import Mode
+from gdbdl.records import NamedTuple
 
 How = Literal["wait", "try", "timed", "start"]
 

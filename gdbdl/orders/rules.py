@@ -7,13 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import combinations
 from operator import or_
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from gdbdl.model import Mode
 from gdbdl.orders.arcs import Arc
 from gdbdl.orders.budget import Budget
 from gdbdl.orders.model import Link, Resource, exclude
 from gdbdl.orders.segments import Segments
+from gdbdl.records import NamedTuple
 
 # From the plainest to the subtlest.
 Rule = Literal[

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 from gdbdl.graph.classes import classify, signature
 from gdbdl.model import Cycle, Hold, Lock, LockId, Mode, Process, Report, Site, Thread, Wait
@@ -13,6 +12,7 @@ from gdbdl.orders.rules import Rule
 from gdbdl.orders.scripts import Action
 from gdbdl.orders.search import Dropped, Prediction
 from gdbdl.primitives.catalogue import catalogue
+from gdbdl.records import NamedTuple
 
 _TRAITS = catalogue().traits
 _TID_LIMIT = 1 << 22

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence, Set
-from typing import NamedTuple
 
 from gdbdl.model import Mode
 from gdbdl.orders.budget import Budget
 from gdbdl.orders.model import Link, Resource, exclude
 from gdbdl.orders.rules import Reason
 from gdbdl.orders.scripts import Move
+from gdbdl.records import NamedTuple
 
 _UNSTARTED = -1
 

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from gdbdl.orders.model import Link, Order, Step
 from gdbdl.orders.segments import Segments
+from gdbdl.records import NamedTuple
 
 # keep: take, and still hold at the cycle. touch: take and release. wait: the step that never ends.
 Action = Literal["take", "keep", "touch", "release", "start", "join", "wait"]

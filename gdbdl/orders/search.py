@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from functools import cached_property
 from itertools import islice, product
-from typing import NamedTuple, get_args
+from typing import get_args
 
 from gdbdl.model import Site, Stack
 from gdbdl.orders.arcs import Arc, Edge, LinePair, bundle, cycles, edges_of, knots, lines_of, possible_lines
@@ -18,6 +18,7 @@ from gdbdl.orders.schedule import Stage, highlights
 from gdbdl.orders.scripts import Move, Scripts
 from gdbdl.orders.segments import Segments
 from gdbdl.orders.signals import Signals
+from gdbdl.records import NamedTuple
 
 STEPS = 4_000_000  # for the whole search: some seconds
 SCHEDULE_STEPS = 200_000  # for one schedule, beyond what it takes to read the scripts

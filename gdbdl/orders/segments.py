@@ -6,10 +6,10 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from typing import NamedTuple
 
 from gdbdl.errors import GdbdlError
 from gdbdl.orders.model import Order
+from gdbdl.records import NamedTuple
 
 
 class Segment(NamedTuple):

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
-from typing import NamedTuple
 
 from gdbdl.errors import GdbdlError
 from gdbdl.model import Site
 from gdbdl.orders.scenario import Scenario
+from gdbdl.records import NamedTuple
 
 KINDS = ("function", "file", "signature")
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from gdbdl.holders.frames import holding_frame
 from gdbdl.model import Hold, Report, Site, Thread, own_frames
+from gdbdl.records import NamedTuple
 from gdbdl.report.entries import Entries, is_taken
 from gdbdl.report.source import Sources
 from gdbdl.report.style import Style

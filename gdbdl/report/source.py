@@ -11,9 +11,9 @@ import re
 import stat
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 from gdbdl.files import resolve_in_root
+from gdbdl.records import NamedTuple
 
 MAX_FILE_SIZE = 32 << 20  # SQLite's amalgamation has 9 MiB
 MAX_LINE_LENGTH = 200

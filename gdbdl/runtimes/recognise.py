@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple
 
 from gdbdl.elf.module import Module
 from gdbdl.model import Unseen
+from gdbdl.records import NamedTuple
 from gdbdl.target.program import Program
 
 _GO_SECTIONS = (".gopclntab", ".go.buildinfo", ".note.go.buildid")

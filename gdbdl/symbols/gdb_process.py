@@ -8,9 +8,10 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 from gdbdl.errors import GdbdlError
+from gdbdl.records import NamedTuple
 from gdbdl.symbols.channel import VARIABLE, Channel
 
 PACKAGE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))

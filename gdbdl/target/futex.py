@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from gdbdl.memory import PAGE, Memory
+from gdbdl.records import NamedTuple
 
 WAIT, LOCK_PI, WAIT_BITSET, LOCK_PI2 = 0, 6, 9, 13
 _PRIVATE, _CLOCK_REALTIME = 0x80, 0x100

@@ -8,11 +8,11 @@ from __future__ import annotations
 import os
 from bisect import bisect_right
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from gdbdl import elf
 from gdbdl.elf.module import load_bias, loaded_segments
 from gdbdl.memory import PAGE, Memory
+from gdbdl.records import NamedTuple
 from gdbdl.target.snapshot import AT_PHDR, AT_SYSINFO_EHDR, Region, Snapshot
 
 _AT_EXECFN = 31

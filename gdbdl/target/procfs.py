@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
 
 from gdbdl.arch import Arch
+from gdbdl.records import NamedTuple
 from gdbdl.target.question import Question
 from gdbdl.target.snapshot import DELETED, PF_FORKNOEXEC, Region, Syscall, Task, syscall_name
 

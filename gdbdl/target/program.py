@@ -7,12 +7,13 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from gdbdl.elf.cfi import Fde
 from gdbdl.elf.module import Module
 from gdbdl.memory import PAGE, Memory
 from gdbdl.model import Site
+from gdbdl.records import NamedTuple
 from gdbdl.target.objects import loaded_objects, mappings
 from gdbdl.target.snapshot import AT_PHDR, DELETED, Region, Snapshot
 

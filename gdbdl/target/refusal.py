@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import os
 import pwd
-from typing import NamedTuple
 
 from gdbdl.errors import GdbdlError
+from gdbdl.records import NamedTuple
 
 _CAP_DAC_OVERRIDE = 1 << 1
 _CAP_DAC_READ_SEARCH = 1 << 2

@@ -10,8 +10,9 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Literal, NamedTuple
+from typing import Literal
 
+from gdbdl.records import NamedTuple
 from gdbdl.target import procfs, ptrace
 from gdbdl.target.live import LiveSnapshot
 from gdbdl.target.snapshot import Registers, registers_from_task

@@ -5,11 +5,12 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from gdbdl.arch import Arch
 from gdbdl.memory import Memory
 from gdbdl.model import LockId
+from gdbdl.records import NamedTuple
 from gdbdl.target.futex import WAIT, WAIT_BITSET, parse_futex
 from gdbdl.target.question import Question, Subject, T
 

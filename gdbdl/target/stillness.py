@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from gdbdl.model import LockId
+from gdbdl.records import NamedTuple
 from gdbdl.target import procfs
 from gdbdl.target.snapshot import Task
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 import re
 import struct
 from collections.abc import Callable
-from typing import NamedTuple
 
 from gdbdl.elf import cfi
+from gdbdl.records import NamedTuple
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Registers
 

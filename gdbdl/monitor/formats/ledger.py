@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Iterator, Mapping
-from typing import Literal, NamedTuple, Optional
+from typing import Literal, Optional
 
 from gdbdl.model import Mode
+from gdbdl.records import NamedTuple
 
 Read = Callable[[int, int], Optional[bytes]]
 

@@ -9,11 +9,12 @@ import os
 import struct
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from gdbdl.errors import GdbdlError
 from gdbdl.monitor.formats.skim import JOIN, START, index_entries, tangled_orders
 from gdbdl.orders.model import How, Order, Resource, Step
+from gdbdl.records import NamedTuple
 
 MAGIC, VERSION = b"gdbdl-O\0", 2
 WORD = 8

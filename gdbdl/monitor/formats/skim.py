@@ -11,10 +11,10 @@ import mmap
 from collections import defaultdict
 from collections.abc import Sequence, Set
 from functools import cache
-from typing import NamedTuple
 
 from gdbdl.graph.cycles import knots
 from gdbdl.monitor.library import find_reader
+from gdbdl.records import NamedTuple
 
 START, JOIN = 128, 256  # in a step's `how`
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from gdbdl.monitor.supervision import pacing
 from gdbdl.monitor.supervision.pacing import INTERVAL, TURN, Ground
 from gdbdl.monitor.supervision.standstill import Stay
+from gdbdl.records import NamedTuple
 from gdbdl.target.snapshot import Task
 
 if TYPE_CHECKING:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import NamedTuple
 
 from gdbdl.arch import Arch
+from gdbdl.records import NamedTuple
 from gdbdl.target import procfs
 from gdbdl.target.futex import parse_futex
 from gdbdl.target.snapshot import Syscall, Task

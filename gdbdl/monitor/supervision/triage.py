@@ -8,7 +8,6 @@ from __future__ import annotations
 import os
 from collections.abc import Collection
 from contextlib import suppress
-from typing import NamedTuple
 
 from gdbdl import patterns
 from gdbdl.arch import Arch
@@ -16,6 +15,7 @@ from gdbdl.memory import Memory
 from gdbdl.model import LockId
 from gdbdl.primitives.catalogue import catalogue
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
+from gdbdl.records import NamedTuple
 from gdbdl.target import procfs
 from gdbdl.target.futex import parse_futex
 from gdbdl.target.snapshot import Task

@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from gdbdl.arch import Arch
 from gdbdl.elf import arch_of
@@ -20,6 +20,7 @@ from gdbdl.errors import GdbdlError
 from gdbdl.monitor.supervision.lock_waits import LockWaits
 from gdbdl.monitor.supervision.pacing import PATIENCE, Ground, Pacer
 from gdbdl.monitor.supervision.standstill import Stays
+from gdbdl.records import NamedTuple
 from gdbdl.target import procfs
 
 if TYPE_CHECKING:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from itertools import takewhile
-from typing import NamedTuple
 
 from gdbdl.model import Lock, Traits
 from gdbdl.primitives.ownership import changed_under_sleeper, overwritten, owned_by
 from gdbdl.primitives.record import ACQUIRE, FUTEX_CALLS, RELEASE, TIMED, TRY, Primitive, each
 from gdbdl.primitives.refused import PAUSES, decode_refused
 from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, new_lock, unreadable, waiting
+from gdbdl.records import NamedTuple
 from gdbdl.target.futex import LOCK_PI, LOCK_PI2, OWNER_DIED, TID_MASK, WAIT, WAITERS, Futex
 
 # __kind (sysdeps/nptl/pthreadP.h)

@@ -6,13 +6,12 @@ and the new one leaves them zero.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from gdbdl.model import Lock, Mode, Traits, Wait
 from gdbdl.primitives.glibc import mutex
 from gdbdl.primitives.ownership import changed_under_sleeper, overwritten, owned_by
 from gdbdl.primitives.record import ACQUIRE, RELEASE, TIMED, TRY, Effect, Primitive
 from gdbdl.primitives.view import MAX_TID, BlockedCall, Decoded, ProcessView, Watch, new_lock, unreadable
+from gdbdl.records import NamedTuple
 from gdbdl.target.futex import WAIT, WAIT_BITSET, Futex
 
 _WRITE_PHASE, _WRITER, _PARKED, _READER = 1, 2, 4, 8  # in __readers

@@ -8,7 +8,9 @@ import struct
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
+
+from gdbdl.records import NamedTuple
 
 _T = TypeVar("_T")
 

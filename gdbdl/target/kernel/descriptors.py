@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import stat
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.target.kernel import calls
 from gdbdl.target.kernel.ends import SIGNAL, Stream
 from gdbdl.target.kernel.host import Host, Opener, entry

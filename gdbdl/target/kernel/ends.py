@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
+from gdbdl.records import NamedTuple
 from gdbdl.target.kernel.host import Opener
 
 UNSEEN_END = "a process that cannot be seen, which has the other end"

@@ -7,8 +7,8 @@ taker has exited, as after `exec 9>f; flock 9`. So the conflict is worked out fr
 from __future__ import annotations
 
 import os
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.target import procfs
 from gdbdl.target.kernel import calls
 from gdbdl.target.kernel.host import Host, Opener

@@ -7,8 +7,9 @@ import stat
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
+from gdbdl.records import NamedTuple
 from gdbdl.target import procfs
 
 _T = TypeVar("_T")

@@ -9,8 +9,8 @@ import stat
 import sys
 import termios
 from contextlib import suppress
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.target import procfs
 from gdbdl.target.kernel import calls, signals
 from gdbdl.target.kernel.ends import UNSEEN_END, Stream

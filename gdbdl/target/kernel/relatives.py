@@ -6,8 +6,8 @@ import os
 import time
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.target import procfs
 from gdbdl.target.kernel import signals
 from gdbdl.target.kernel.host import Entry, Host, entry

@@ -7,8 +7,8 @@ import socket
 import struct
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.target import procfs
 from gdbdl.target.kernel import calls
 from gdbdl.target.kernel.host import Host
