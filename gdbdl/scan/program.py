@@ -14,7 +14,7 @@ from gdbdl.scan.indirect import Resolution
 from gdbdl.scan.models import Model, Role
 from gdbdl.scan.names import UNNAMED, Basis, Name, Namer, refined
 from gdbdl.scan.outline import Call, Hold, Outline, Trail
-from gdbdl.scan.values import Value, is_local
+from gdbdl.scan.values import Maybe, Value, is_local
 
 _MAX_LEVELS = 8  # of callers that are asked for a lock's name
 _MAX_LOADS = 4  # on the way to a lock for which that is worth it
@@ -83,11 +83,17 @@ class Program:
     def is_optional(self, trail: Trail) -> bool:
         """Whether a function on the way to a lock makes the same calls with it and without it."""
         for start, site in enumerate(trail):
-            calls = self.calls.get(self.binary.function_around(site) or 0, ())
-            seen = {(call.position, any(trail[start:] in hold.trails for hold in call.held)) for call in calls}
-            if any((position, False) in seen for position, is_held in seen if is_held):
+            function = self.binary.function_around(site) or 0
+            calls = self.outlines[function].calls if function in self.outlines else ()
+            work = (call for call in calls if not self._changes_locks(call.target))
+            seen = {(call.target, any(trail[start:] in hold.trails for hold in call.held)) for call in work}
+            if any((target, False) in seen for target, is_held in seen if is_held):
                 return True
         return False
+
+    def _changes_locks(self, target: Maybe) -> bool:
+        known = self.models.get(target) or self.outlines.get(target) if isinstance(target, int) else None
+        return bool(known and known.effect.changes_locks)
 
     def is_in_wrapper(self, site: int) -> bool:
         function = self.binary.function_around(site) or 0

@@ -84,7 +84,7 @@ class Summaries:
         if held and is_definite(want.lock) and any(hold.lock == want.lock for hold in held):
             return None  # taking a lock again is reported here, or is no wait at all
         lock = for_callers(want.lock)
-        is_far = isinstance(lock, tuple) and lock[0].loads > 2 and want.name.basis > Basis.OFFSET
+        is_far = isinstance(lock, tuple) and lock[0].loads > 3 and want.name.basis > Basis.OFFSET
         if isinstance(lock, tuple) and (lock[0].is_opaque or is_far):
             lock = OPAQUE, lock[1]
         released = call.released
