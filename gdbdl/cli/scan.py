@@ -20,7 +20,7 @@ exit status:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog, parser.formatter_class = _EPILOG, argparse.RawDescriptionHelpFormatter
+    parser.epilog = _EPILOG
     parser.add_argument("program", nargs="?", metavar="PROGRAM", help="or a shared library")
     scan_output.add_arguments(parser)
     add_gdb_arguments(parser)
