@@ -13,11 +13,12 @@ class Connection:
 
 
 def evict():
+    connections["old"] = Connection()  # here: a free-threaded build leaves an object to the thread that made it
     pool.acquire()  # HOLD evict
     del connections["old"]
     pool.release()
 
 
-pool, connections = threading.Lock(), {"old": Connection()}
+pool, connections = threading.Lock(), {}
 start(evict)
 tick()
