@@ -21,7 +21,11 @@ def test_tables_and_readers(version):
 @others
 @pytest.mark.parametrize("source", test_python.SOURCES, ids=lambda source: source.stem)
 def test_sample(source, version):
-    test_python.check_sample(source, version)
+    if source.stem == "gil_mutex_and_lock" and version.endswith("t"):  # with no GIL, the ring is open
+        with running(source, version) as hang:
+            assert analysed(hang.pid).verdict == "blocked"
+    else:
+        test_python.check_sample(source, version)
 
 
 @others
