@@ -14,13 +14,13 @@ mutex, lock, staged = ctypes.create_string_buffer(64), threading.Lock(), threadi
 def python():
     with lock:  # HOLD python
         staged.wait()
-        any(drops_gil.sched_yield() for _ in iter(int, 1))  # WAIT python
+        any(arrived.add("python") or drops_gil.sched_yield() for _ in iter(int, 1))  # WAIT python
 
 
 def owner():
     drops_gil.pthread_mutex_lock(mutex)
     staged.wait()
-    locking.append(True)
+    arrived.add("owner")
     with lock:  # WAIT owner
         pass
 
@@ -33,13 +33,13 @@ def sleeps_for_good(thread):
 
 def native():
     staged.wait()
-    while not (locking and sleeps_for_good(owning) and sleeps_for_good(threading.main_thread())):
+    while not (len(arrived) == 2 and sleeps_for_good(owning) and sleeps_for_good(threading.main_thread())):
         pass
     ready()
     keeps_gil.pthread_mutex_lock(mutex)  # WAIT native
 
 
-locking = []
+arrived = set()
 _, owning = start(python, owner)
 start(native)
 signal.pause()
