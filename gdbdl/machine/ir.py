@@ -25,7 +25,9 @@ An instruction that a lifter does not model must set whatever it writes to UNKNO
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Union
+from typing import Any, Union
+
+from gdbdl.records import NamedTuple
 
 Expression = Union[int, str, tuple[Any, ...]]
 

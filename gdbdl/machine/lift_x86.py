@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
 
 from gdbdl.machine.ir import (
     MASK,
@@ -24,6 +23,7 @@ from gdbdl.machine.ir import (
     Transfer,
     mask,
 )
+from gdbdl.records import NamedTuple
 
 CAPSTONE = (3, 8)  # CS_ARCH_X86, CS_MODE_64
 

@@ -6,12 +6,13 @@ import importlib
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 from gdbdl import elf
 from gdbdl.arch import Arch
 from gdbdl.elf import cfi
 from gdbdl.machine.ir import Expression
+from gdbdl.records import NamedTuple
 from gdbdl.scan.image import SPAN, Image, Symbol
 
 _EXTERNAL, _EXTERNAL_SIZE = 1 << 47, 1 << 12  # where the symbols that no scanned file defines are put

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
 
 from gdbdl.graph.cycles import knots
 from gdbdl.primitives.record import Catalogue
+from gdbdl.records import NamedTuple
 from gdbdl.scan.contexts import Contexts
 from gdbdl.scan.faults import Fault
 from gdbdl.scan.inversions import Inversions

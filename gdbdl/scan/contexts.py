@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.scan.binding import conditions_for_callers
 from gdbdl.scan.facts import POINTER, Fact
 from gdbdl.scan.names import Basis, Name

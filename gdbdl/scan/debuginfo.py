@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, Protocol
 
 from gdbdl.model import Site, Stack
+from gdbdl.records import NamedTuple
 from gdbdl.scan.paths import Hop
 
 TypeId = int

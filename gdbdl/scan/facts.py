@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.scan.values import COMPARISONS, FRAME, LOW, OPERATIONS, Atom, Maybe, Value, shifted
 
 _MAX_NUMBERS = 64

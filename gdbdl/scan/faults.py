@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from gdbdl.model import Pattern
+from gdbdl.records import NamedTuple
 from gdbdl.scan.outline import Trail
 from gdbdl.scan.program import Taken
 

@@ -6,7 +6,6 @@ import os
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 from gdbdl import elf
 from gdbdl.arch import OTHER_MACHINES, Arch, by_machine
@@ -14,6 +13,7 @@ from gdbdl.elf.cfi import FrameTable
 from gdbdl.elf.debug_files import find_debug_file
 from gdbdl.elf.file import ElfFile
 from gdbdl.errors import GdbdlError
+from gdbdl.records import NamedTuple
 
 MAX_LOADED = 512 << 20  # bytes of code and data; debug info does not count
 SPAN = 1 << 32  # of the addresses that are set aside for each file

@@ -7,12 +7,12 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 from gdbdl.arch import Arch
 from gdbdl.elf.module import is_runtime
 from gdbdl.errors import GdbdlError
 from gdbdl.files import resolve_in_root
+from gdbdl.records import NamedTuple
 from gdbdl.scan.image import Image, open_file
 
 _MAX_IMAGES = 512

@@ -7,7 +7,8 @@ import functools
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import NamedTuple
+
+from gdbdl.records import NamedTuple
 
 # A name's back references can make it exponentially longer, and the names come from the file.
 _MAX_LENGTH, _MAX_REFERENCES = 600, 16

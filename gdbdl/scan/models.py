@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from gdbdl.machine.calls import never_returns
 from gdbdl.model import Mode
 from gdbdl.primitives import record
 from gdbdl.primitives.libraries.std_lock import StdLock, std_lock
+from gdbdl.records import NamedTuple
 from gdbdl.scan.binary import Binary
 from gdbdl.scan.facts import Fact, equal_or_not
 from gdbdl.scan.outline import Cell, Effect, Exit, Hold

@@ -6,8 +6,8 @@ import os
 import re
 from collections.abc import Hashable, Mapping
 from enum import IntEnum
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.scan.binary import Binary
 from gdbdl.scan.classes import Classes
 from gdbdl.scan.debuginfo import DebugInfo, Goal, Located, TypeId, Types

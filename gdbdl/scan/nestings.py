@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.scan import facts
 from gdbdl.scan.binding import conditions_for_callers, for_callers, is_definite
 from gdbdl.scan.contexts import Context, Contexts

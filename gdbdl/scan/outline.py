@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 from gdbdl.model import Mode
+from gdbdl.records import NamedTuple
 from gdbdl.scan.facts import Fact
 from gdbdl.scan.values import OPAQUE, Atom, Maybe, Value, offset_of
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.scan.values import Atom, Value, signed
 
 _POINTERS = frozenset({"argument", "load", "result", "merge", "unknown", "inner", "opaque", "frame", "thread"})

@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from typing import NamedTuple
 
 from gdbdl import progress
 from gdbdl.errors import GdbdlError
 from gdbdl.primitives import declared
 from gdbdl.primitives.catalogue import catalogue
+from gdbdl.records import NamedTuple
 from gdbdl.scan import coverage, exits, values
 from gdbdl.scan.binary import Binary
 from gdbdl.scan.callgraph import CallGraph, closure

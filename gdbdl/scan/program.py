@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 from gdbdl.model import Mode
+from gdbdl.records import NamedTuple
 from gdbdl.scan.binary import Binary
 from gdbdl.scan.binding import Binding, for_callers
 from gdbdl.scan.callgraph import CallGraph

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from gdbdl.model import Mode, Pattern, Site, Stack, own_frames
+from gdbdl.records import NamedTuple
 
 
 class Step(NamedTuple):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from gdbdl.machine import ir
+from gdbdl.records import NamedTuple
 from gdbdl.scan import facts
 from gdbdl.scan.state import State
 from gdbdl.scan.values import FRAME, LOW, OPERATIONS, Maybe, compare, narrowed, shifted, signed

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.scan import facts
 from gdbdl.scan.binding import conditions_for_callers, for_callers, is_definite
 from gdbdl.scan.callgraph import closure

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.scan.outline import Call
 from gdbdl.scan.program import Program, Taken
 from gdbdl.scan.summaries import common_holds

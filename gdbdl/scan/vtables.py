@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from gdbdl import elf
+from gdbdl.records import NamedTuple
 from gdbdl.scan.binary import Binary
 from gdbdl.scan.mangling import demangle
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Container, Hashable, Mapping, Sequence
-from typing import NamedTuple
 
 from gdbdl.machine import ir
+from gdbdl.records import NamedTuple
 from gdbdl.scan import exits, facts, flowgraph, switches
 from gdbdl.scan.callgraph import SMALL
 from gdbdl.scan.endings import Endings

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython.code import Code
 
 SOME_LOCK = 0  # stands for a lock that could not be identified

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython import values
 from gdbdl.runtimes.cpython.balance import Place
 from gdbdl.runtimes.cpython.bytecode import Listing

@@ -8,8 +8,9 @@ from __future__ import annotations
 import re
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
 
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython.code import Code, Handler
 from gdbdl.runtimes.cpython.layout import Opcode
 

@@ -9,10 +9,10 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from enum import IntEnum
 from itertools import dropwhile
-from typing import NamedTuple
 
 from gdbdl.model import Certainty
 from gdbdl.model import Evidence as Source
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython.balance import SOME_LOCK, Balance, Place, Step, taken
 from gdbdl.runtimes.cpython.evidence import Evidence
 

@@ -6,8 +6,8 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython.layout import ABSENT
 from gdbdl.runtimes.cpython.objects import WORD, Heap
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython import values
 from gdbdl.runtimes.cpython.balance import SOME_LOCK, Outcome, Step, then
 from gdbdl.runtimes.cpython.blocks import Position, position_of

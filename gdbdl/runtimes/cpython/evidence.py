@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython.balance import Outcome, Place, Step, released, then
 from gdbdl.runtimes.cpython.blocks import open_blocks, position_of
 from gdbdl.runtimes.cpython.effects import Effects

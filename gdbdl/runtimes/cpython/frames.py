@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from gdbdl.memory import Memory
 from gdbdl.model import Site
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython.code import MAX_UNITS, Code
 from gdbdl.runtimes.cpython.layout import ABSENT, Layout, Opcode
 from gdbdl.runtimes.cpython.objects import WORD, Heap

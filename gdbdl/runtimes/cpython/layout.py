@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from importlib import import_module
-from typing import NamedTuple
+
+from gdbdl.records import NamedTuple
 
 ABSENT = -1  # the offset of a field that this version lacks
 OLDEST, NEWEST = 9, 14  # minor versions

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from gdbdl.elf.module import Module
 from gdbdl.memory import Memory
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython import RUNTIME_SECTION
 from gdbdl.runtimes.cpython import layout as layouts
 from gdbdl.runtimes.cpython.frames import Runtime, ThreadState

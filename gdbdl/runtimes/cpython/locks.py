@@ -6,8 +6,7 @@ No installed header has the structs of Modules/_threadmodule.c or _multiprocessi
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython.objects import WORD, Heap
 
 LOCK, RLOCK, SEMLOCK = "_thread.lock", "_thread.RLock", "_multiprocessing.SemLock"

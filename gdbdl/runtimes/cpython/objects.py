@@ -6,9 +6,9 @@ Nothing here trusts that memory or raises: what cannot be read is empty, and eve
 from __future__ import annotations
 
 import struct
-from typing import NamedTuple
 
 from gdbdl.memory import PAGE, Memory
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython.layout import ABSENT, Layout
 
 WORD = 8

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython.frames import Frame, Runtime
 from gdbdl.runtimes.cpython.objects import MAX_ITEMS, Heap
 from gdbdl.runtimes.cpython.waits import is_in

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from gdbdl.primitives.python.gil import recorded_tid
 from gdbdl.primitives.view import ProcessView
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython.code import Code
 from gdbdl.runtimes.cpython.frames import Frame, Runtime, ThreadState
 

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
-from typing import NamedTuple, Optional, Union
+from typing import Optional, Union
 
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython.locks import lock_behind, may_be_held
 from gdbdl.runtimes.cpython.objects import DICT, LIST, STR, TUPLE, TYPE, Heap
 

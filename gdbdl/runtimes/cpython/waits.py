@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import takewhile
-from typing import NamedTuple
 
 from gdbdl.model import Lock, Traits
 from gdbdl.primitives.python import objects as traits
 from gdbdl.primitives.view import new_lock
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython import locks
 from gdbdl.runtimes.cpython.frames import Frame, Runtime
 from gdbdl.runtimes.cpython.objects import TUPLE, WORD, Heap

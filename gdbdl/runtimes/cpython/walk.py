@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Protocol, Union
+from typing import Protocol, Union
 
+from gdbdl.records import NamedTuple
 from gdbdl.runtimes.cpython import values
 from gdbdl.runtimes.cpython.balance import Balance, Outcome, then
 from gdbdl.runtimes.cpython.bytecode import Instruction, Listing, Operation
