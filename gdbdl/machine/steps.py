@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from gdbdl.machine import ir
 from gdbdl.machine.state import State, symbol
 from gdbdl.machine.terms import Term, Value, combine, evaluate
 from gdbdl.primitives.words import NODE, Step
+from gdbdl.records import NamedTuple
 
 # Values for the word, to find what a swap does to it. They leave room for a count to rise and fall.
 _SAMPLES = (0x4000_0A5F, 0x2000_F5A0)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from gdbdl.model import Lock, Mode, Traits
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.primitives.words import Step
+from gdbdl.records import NamedTuple
 
 FUTEX_CALLS = frozenset({"futex", "restart_syscall"})
 RUNNING = ""  # in place of a system call, for a thread that spins

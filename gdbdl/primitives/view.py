@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from gdbdl.arch import Arch
 from gdbdl.memory import Memory
 from gdbdl.model import Lock, LockId, Traits, Wait
 from gdbdl.primitives.words import Watch as Watch
+from gdbdl.records import NamedTuple
 from gdbdl.target.futex import Futex
 from gdbdl.target.question import Ask, unanswered
 

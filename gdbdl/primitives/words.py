@@ -6,9 +6,10 @@ from an instruction.
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from gdbdl.model import Mode
+from gdbdl.records import NamedTuple
 
 NODE = 1 << 64  # as the operand of a Step: the address of any object on the stack
 

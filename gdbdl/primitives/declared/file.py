@@ -6,10 +6,11 @@ import os
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from gdbdl.errors import GdbdlError
 from gdbdl.files import open_regular
+from gdbdl.records import NamedTuple
 
 ROLES = ("acquire", "acquire_shared", "try_acquire", "try_acquire_shared", "release")
 _OPTIONS = ("argument", "success")  # of a lock, and of one function

@@ -6,8 +6,6 @@ of its waiters, so it is the one object on the waiter's stack whose ring has tha
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from gdbdl.model import Lock, Mode, Traits
 from gdbdl.primitives import futex
 from gdbdl.primitives.libraries.sleepers import (
@@ -24,6 +22,7 @@ from gdbdl.primitives.libraries.sleepers import (
 from gdbdl.primitives.record import ACQUIRE, RELEASE, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, new_lock, waiting
 from gdbdl.primitives.words import Watch, Word
+from gdbdl.records import NamedTuple
 
 _READER, _WAIT, _WRITER, _FLAGS, _ONE = 0x01, 0x04, 0x08, 0xFF, 0x100  # kMuReader and so on, in Mutex::mu_
 _ALIGNMENT, _FUTEX = 256, 64  # of a ThreadIdentity, and where its futex is

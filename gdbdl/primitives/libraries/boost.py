@@ -9,8 +9,6 @@ and also holds a lock of its own, the `upgrade` flag, for which only other upgra
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from gdbdl.model import Traits
 from gdbdl.primitives.glibc import condvar, mutex
 from gdbdl.primitives.libraries.sleepers import (
@@ -26,6 +24,7 @@ from gdbdl.primitives.libraries.sleepers import (
 from gdbdl.primitives.record import ACQUIRE, RELEASE, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.primitives.words import Step, Watch, Word
+from gdbdl.records import NamedTuple
 
 _EXCLUSIVE, _UPGRADE, _STATE_CHANGE = 4, 5, 8
 _COND_SIZE = 48

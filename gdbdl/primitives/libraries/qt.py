@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
 
 from gdbdl.model import Lock, Mode, Traits
 from gdbdl.primitives import futex
@@ -24,6 +23,7 @@ from gdbdl.primitives.ownership import pthread_tid
 from gdbdl.primitives.record import ACQUIRE, RELEASE, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, waiting
 from gdbdl.primitives.words import Step, Watch, Word
+from gdbdl.records import NamedTuple
 
 _LOCKED, _CONTENDED = 1, 3  # QBasicMutex::d_ptr, which is the futex
 _OWNER, _COUNT = -16, -8  # from the inner mutex, in Qt 5's QRecursiveMutexPrivate and Qt 6's QRecursiveMutex

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
 
 from gdbdl.primitives.glibc import mutex
+from gdbdl.records import NamedTuple
 
 # Unoptimised, std::lock's retries are too long to follow.
 _STD_LOCK = re.compile(r"_ZSt4lockI(St11unique_lockI)?St\d+(?:recursive_)?(?:timed_)?mutexE?S\d*_J((?:S\d*_){0,4})EEv")

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from gdbdl.model import Mode, Traits
 from gdbdl.primitives import spinlock
@@ -16,6 +15,7 @@ from gdbdl.primitives.libraries.sleepers import counted, frame_in, wait_for
 from gdbdl.primitives.record import ACQUIRE, RUNNING, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.primitives.words import NODE, Step, Watch, Word
+from gdbdl.records import NamedTuple
 
 _WRITING, _READING, _ACTIVE_READER = 1, 2 | 4, 8  # in a queuing_rw_mutex::scoped_lock's state
 _FLAG = 1  # in its pointers
