@@ -40,18 +40,18 @@ def test_a_healthy_twin_waits_for_slow_holders(library, name):
     assert (report["verdict"], report["cycles"], report["suspects"]) == ("blocked", [], [])
 
 
-@pytest.mark.parametrize(
-    ("library", "name", "flags"),
-    [
-        ("abseil", "abseil.cc", ["-static"]),
-        ("boost", "boost.cc", []),
-        ("tbb", "tbb.cc", []),
-        ("rust", "rust_std.rs", []),
-    ],
-)
-def test_a_core_of_a_program_with_no_symbols_for_its_locks(library, name, flags, tmp_path):
-    with stripped(library, FOLDER / name, flags, tmp_path) as hang:
+@pytest.mark.parametrize(("library", "name"), [("boost", "boost.cc"), ("tbb", "tbb.cc"), ("rust", "rust_std.rs")])
+def test_a_core_of_a_program_with_no_symbols_for_its_locks(library, name, tmp_path):
+    with stripped(library, FOLDER / name, [], tmp_path) as hang:
         assert_matches(hang, diagnose(hang, "gcore"))
+
+
+def test_with_no_symbols_a_cycle_through_an_abseil_condition_is_only_suspected(tmp_path):
+    """Run forward, its waiter finds the condition false and sleeps again, so what it holds is not proven."""
+    with stripped("abseil", FOLDER / "abseil.cc", ["-static"], tmp_path) as hang:
+        report = diagnose(hang, "gcore")
+    assert [set(cycle["threads"]) for cycle in report["suspects"]] == [{hang.tids["drain"], hang.tids["fill"]}]
+    assert_matches(hang, {**report, "cycles": report["cycles"] + report["suspects"]})
 
 
 def test_waiting_for_a_condition_is_being_idle():

@@ -63,7 +63,7 @@ def test_a_thread_that_is_asleep_or_stopped_is_not_waited_for(monkeypatch):
         assert sampling.sample(snapshot, [tid], lambda *_: None) == {tid: "sleeps"}
         os.kill(hang.pid, signal.SIGSTOP)
         wait_for(lambda: activities(hang.pid)[tid].state == "T", "it to stop")
-        assert sampling.computing(hang.pid, [tid]) == {tid}
+        assert sampling.computing(hang.pid, [tid]) == set()
 
 
 def test_many_kinds_of_thread_still_fit_a_screen():
