@@ -51,7 +51,8 @@ def test_with_no_symbols_a_cycle_through_an_abseil_condition_is_only_suspected(t
     with stripped("abseil", FOLDER / "abseil.cc", ["-static"], tmp_path) as hang:
         report = diagnose(hang, "gcore")
     assert [set(cycle["threads"]) for cycle in report["suspects"]] == [{hang.tids["drain"], hang.tids["fill"]}]
-    assert_matches(hang, {**report, "cycles": report["cycles"] + report["suspects"]})
+    proven = [{hang.tids[name] for name in names} for names in (("post", "audit"), ("resolve",), ("lookup", "compact"))]
+    assert (report["verdict"], [set(cycle["threads"]) for cycle in report["cycles"]]) == ("deadlock", proven)
 
 
 def test_waiting_for_a_condition_is_being_idle():

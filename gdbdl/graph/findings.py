@@ -90,11 +90,7 @@ def held_up(mlag: Mlag, reduction: Reduction, findings: Sequence[Finding]) -> di
     """For each thread that cannot move until a finding is resolved, and is not part of one, that finding's index."""
     if not findings:
         return {}
-    report = mlag.report
-    waiters: dict[Request, list[int]] = {}
-    for thread in report.threads.values():
-        if (wait := thread.waits) and not (wait.may_time_out or wait.outside or report.locks[wait.lock].busy):
-            waiters.setdefault(Request(wait.lock, wait.mode, wait.behind_writer), []).append(thread.tid)
+    report, waiters = mlag.report, mlag.lasting
     # A request is held up by any thread that it needs. An event is, once all that are known to signal it are.
     depends: dict[int, list[Request]] = {}
     left: dict[Request, int] = {}

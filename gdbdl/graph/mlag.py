@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import groupby
+from operator import attrgetter
 
 from gdbdl.model import Hold, Keeper, LockId, Report, Thread
 from gdbdl.records import NamedTuple
@@ -42,6 +44,17 @@ class Mlag:
         found: dict[int, list[Thread]] = {}
         for thread in self.report.threads.values():
             found.setdefault(thread.pid, []).append(thread)
+        return found
+
+    @cached_property
+    def lasting(self) -> dict[Request, list[int]]:
+        """The threads whose waits only another of the report's can end, by what they ask for."""
+        found: dict[Request, list[int]] = {}
+        for key, threads in self.waiters.items():
+            # A crowd shares one Wait, so it is looked at once.
+            for wait, alike in groupby(threads, attrgetter("waits")) if not self.report.locks[key].busy else ():
+                if not (wait.may_time_out or wait.outside):
+                    found.setdefault(Request(key, wait.mode, wait.behind_writer), []).extend(t.tid for t in alike)
         return found
 
     def request(self, tid: int) -> Request | None:

@@ -6,8 +6,10 @@ Whatever is not known counts in a thread's favour, so that those which are left 
 
 from __future__ import annotations
 
+from itertools import chain
+
 from gdbdl.graph.mlag import Mlag, Request
-from gdbdl.model import Keeper, Thread
+from gdbdl.model import Keeper
 from gdbdl.records import NamedTuple
 
 
@@ -22,9 +24,9 @@ class Reduction(NamedTuple):
 class _Needs:
     """What one request still waits for: all of some threads, and any one process from each of some sets."""
 
-    def __init__(self, threads: set[int], groups: list[tuple[int, ...]], is_possible: bool) -> None:
+    def __init__(self, waiters: list[int], threads: set[int], groups: list[tuple[int, ...]], is_possible: bool) -> None:
         self.threads, self.groups, self.is_possible = threads, groups, is_possible
-        self.waiters: list[int] = []
+        self.waiters = waiters
 
     def release(self) -> list[int]:
         """The waiters, once, when nothing is in their way any more."""
@@ -36,21 +38,12 @@ class _Needs:
 
 def reduce(mlag: Mlag) -> Reduction:
     report = mlag.report
-    needs: dict[Request, _Needs] = {}
-    moving: list[int] = []
-    for thread in report.threads.values():
-        wait = thread.waits
-        if not wait or wait.may_time_out or wait.outside or report.locks[wait.lock].busy:
-            moving.append(thread.tid)
-            continue
-        request = Request(wait.lock, wait.mode, wait.behind_writer)
-        if request not in needs:
-            needs[request] = _needs(mlag, request, thread)
-        needs[request].waiters.append(thread.tid)
+    needs = [_needs(mlag, request, tids) for request, tids in mlag.lasting.items()]
+    moving = list(report.threads.keys() - chain.from_iterable(mlag.lasting.values()))
 
     on_thread: dict[int, list[_Needs]] = {}
     on_process: dict[int, list[_Needs]] = {}
-    for need in needs.values():
+    for need in needs:
         for tid in need.threads:
             on_thread.setdefault(tid, []).append(need)
         for pid in {pid for group in need.groups for pid in group}:
@@ -77,7 +70,7 @@ def reduce(mlag: Mlag) -> Reduction:
     return Reduction(frozenset(report.threads.keys() - moving), frozenset(halted))
 
 
-def _needs(mlag: Mlag, request: Request, waiter: Thread) -> _Needs:
+def _needs(mlag: Mlag, request: Request, waiters: list[int]) -> _Needs:
     lock = mlag.report.locks[request.lock]
     threads = {
         blocker.tid
@@ -86,5 +79,6 @@ def _needs(mlag: Mlag, request: Request, waiter: Thread) -> _Needs:
     }
     groups = [keeper.pids for keeper in lock.keepers if keeper.pids]
     if not lock.shared and lock.category != "channel":
-        groups.append((waiter.pid,))  # whoever it is that could end the wait, it is a thread of this process
-    return _Needs(threads, groups, is_possible=not lock.lost)
+        # Whoever it is that could end the wait, it is a thread of this process.
+        groups.append((mlag.report.threads[waiters[0]].pid,))
+    return _Needs(list(waiters), threads, groups, is_possible=not lock.lost)

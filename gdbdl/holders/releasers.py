@@ -19,6 +19,7 @@ from gdbdl.primitives.view import Decoded
 
 _MAX_THREADS = 64  # that are rehearsed for it
 _CROWD = 8  # threads with the same frames
+_POOL = 16  # more than this in the same frames, asleep on one object, are an idle pool or a queue
 _WASTED_BLOCKS = 15_000  # on sleepers that turn out to use no lock, as nearly all do
 _MAX_KINDS = 24  # of sleepers on condition variables, by their frames
 
@@ -95,6 +96,7 @@ def _lockers(holds: Holds, sleepers: dict[int, Lock]) -> dict[int, bool]:
     """The threads whose condition variable or futex is part of a lock, each with whether it holds that lock already."""
     candidates = (tid for tid, lock in sleepers.items() if lock.traits.with_mutex or _is_empty_counter(holds, lock))
     few = few_of_a_kind(holds.search.inspector, candidates, _MAX_THREADS)
+    few = [tids for tids in few if len(tids) <= _POOL or len({sleepers[tid].id for tid in tids}) > 1]
     found: dict[int, bool] = {}
     forward, wasted = holds.search.forward, 0
     # An idle worker sleeps near the bottom of its stack, and a periodic one has a timeout.
