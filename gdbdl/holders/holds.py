@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from gdbdl.holders.recorded import Recorded
 
 _MAX_LEAKS = 4
+_CHEAP_STEPS = 1500  # after a sketch that took no more, a full look is affordable, and may find further holds
 
 
 class Holds:
@@ -191,10 +192,10 @@ class Holds:
 
     @staticmethod
     def _open(tid: int, search: Search, window: int) -> Sequence[Open]:
-        """A sketch will do if all that it finds stands. An owner field checks it afterwards, except for a read."""
+        """In costly code a sketch will do, if all that it finds stands. An owner field checks all but reads."""
         sketched = search.sketch(tid, window)
         will_do = all(o.address and (o.unanimous if o.mode == "read" else sketched.stands(o)) for o in sketched.open)
-        return sketched.open if will_do else search.look_back(tid, window=window).open
+        return sketched.open if will_do and sketched.steps > _CHEAP_STEPS else search.look_back(tid, window=window).open
 
     def wait_stack(self, tid: int, memo: dict[int, Stack], search: Search) -> Stack:
         """A waiter's stack, with the frames that tail calls left out between the user's code and the library."""
