@@ -79,11 +79,13 @@ def _starvation(holds: Holds, queue: _Queue, sleepers: dict[int, Lock]) -> Findi
     waiting = [tid for tid in alike if tid in sleepers and sleepers[tid].address in queue.signals]
     blocked = [tid for tid in alike if tid in holds.waits and holds.waits[tid].lock.owner in waiting]
     others = [tid for tid in alike if tid not in waiting and tid not in blocked]
+    awaited = {sleepers[tid].id: sleepers[tid].traits for tid in waiting}
+    if others and len(awaited) == 1 and all(traits.with_mutex for traits in awaited.values()):
+        return None  # threads that take turns on one condition variable: the one whose turn it is will signal it
     for tid in others:
         signals = holds.search.forward.signals_of_queue(tid, queue.dispatch, queue.signals, 1, exact=True)
         if signals is None or signals:
             return None
     grade: Grade = "possible" if any(holds.waits[tid].wait.timed for tid in waiting) else "likely"
     cause = "Every worker of a pool is taken up: {threads} waited on {locks} for tasks that are still in its queue."
-    locks = tuple(dict.fromkeys(sleepers[tid].id for tid in waiting))
-    return Finding(patterns.POOL_STARVATION, grade, tuple(waiting), locks, cause=cause)
+    return Finding(patterns.POOL_STARVATION, grade, tuple(waiting), tuple(awaited), cause=cause)
