@@ -10,6 +10,7 @@ import os
 import random
 import shutil
 import signal
+import subprocess
 import tempfile
 import time
 from collections import Counter
@@ -42,7 +43,8 @@ def loaded_slapd(backend):
 @contextmanager
 def stress_test(command):
     environment = {**os.environ, "LD_PRELOAD": str(find_library())}
-    with tempfile.TemporaryDirectory() as folder, running(command.split(), cwd=folder, env=environment) as process:
+    quietly = partial(running, env=environment, stderr=subprocess.DEVNULL)
+    with tempfile.TemporaryDirectory() as folder, quietly(command.split(), cwd=folder) as process:
         yield process.pid
 
 

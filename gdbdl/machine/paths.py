@@ -29,7 +29,7 @@ _VISITS = 8  # of one point with one lock set
 _CALL_DEPTH = 16
 _ACCESSOR_COST = 400  # instructions; at -O0 a smart pointer's are a dozen calls deep
 _ACCESSOR_STEPS, _GETTER_COST = 3_000, 30  # a frame that has taken more steps follows only those as short as this
-_SKETCHED_VISITS = 2
+_SKETCHED_VISITS, _SKETCHED_LOCK_SETS = 2, 6  # a sketch mistakes some calls for lopsided, and lock sets multiply
 
 
 Point = tuple[int, tuple[Acquisition, ...], tuple[int, ...]]  # a block, the locks held, the tail calls made
@@ -72,8 +72,9 @@ class Scope(NamedTuple):
 class _Worklist:
     """The points that are still to be visited, in the order of the flow."""
 
-    def __init__(self, scope: Scope, visits: int) -> None:
-        self._most_visits = visits
+    def __init__(self, scope: Scope, sketch: bool) -> None:
+        self._most_visits = _SKETCHED_VISITS if sketch else _VISITS
+        self._most_lock_sets = _SKETCHED_LOCK_SETS if sketch else _LOCK_SETS
         self._ranks, self._leading = scope.ranks, scope.goal and scope.goal.leading
         # Only the latest state along each edge counts, so that a second trip round a loop replaces the first.
         self._incoming: dict[Point, dict[object, State]] = {}
@@ -91,7 +92,7 @@ class _Worklist:
             return True
         if point not in self._incoming:
             self._lock_sets[edge.target] += 1
-            if self._lock_sets[edge.target] > _LOCK_SETS:
+            if self._lock_sets[edge.target] > self._most_lock_sets:
                 return False
         self._incoming.setdefault(point, {})[source] = edge.state
         if point not in self._queued and self._visits[point] < self._most_visits:
@@ -148,7 +149,7 @@ class Explorer:
 
     def _run(self, entry: int, states: Sequence[State], scope: Scope) -> list[State]:
         """The states in which the function returns."""
-        work = _Worklist(scope, _SKETCHED_VISITS if self._summaries.sketch else _VISITS)
+        work = _Worklist(scope, self._summaries.sketch)
         exits: dict[object, State] = {}
         for index, state in enumerate(states):
             self.partial |= not work.send(index, Edge(entry, state, ()))
