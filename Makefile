@@ -32,6 +32,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.predict
 	$(BIN)/python -m benchmarks.predict_accuracy
 	$(BIN)/python -m benchmarks.processes scale
+	$(BIN)/python -m benchmarks.processes watching
 
 soak: $(READY)
 	$(BIN)/python -m benchmarks.soak
