@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+# A plain path entry. The import hook that setuptools would install adds 20 ms to every start of Python.
+EDITABLE := --config-settings editable_mode=compat --editable
 
 .PHONY: demo test lint bench matrix fuzz soak clean
 
@@ -54,7 +56,7 @@ clean:
 # The prebuilt GDB is fetched only where the system has none with a Python that is new enough.
 $(READY): pyproject.toml setup.py $(shell find gdbdl/monitor/native -type f) gdbdl/monitor/build.py
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet $(EDITABLE) '.[dev]'
 	gdb -nx -batch -ex 'python import sys; assert sys.version_info >= (3, 9)' 2> /dev/null \
-		|| $(BIN)/pip install --quiet --editable '.[gdb]'
+		|| $(BIN)/pip install --quiet $(EDITABLE) '.[gdb]'
 	touch $@
