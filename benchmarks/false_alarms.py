@@ -40,7 +40,6 @@ def import_everything() -> None:
     for module in pkgutil.walk_packages(gdbdl.__path__, "gdbdl."):
         if not module.name.startswith(("gdbdl.debugger", "gdbdl.__main__")) and ".libgdbdl" not in module.name:
             importlib.import_module(module.name)
-    importlib.import_module("unicorn")
 
 
 def table(scores: dict[str, Counter]) -> str:

@@ -39,7 +39,7 @@ class Arch(NamedTuple):
     rwlock_tail: tuple[str, ...]
     spin_hint: bytes = b""  # the instruction that begins the loop in glibc's pthread_spin_lock
     lifter: str | None = None  # the module in `machine` that decodes its instructions
-    unicorn: tuple[str, str, str, str] | None = None  # architecture, mode, constants' module, their prefix
+    unicorn: tuple[int, int, str, str] | None = None  # uc_arch, uc_mode, the constants' module, their prefix
     gdb_names: tuple[str, ...] = ()
 
 
@@ -94,7 +94,7 @@ X86_64 = Arch(
     rwlock_tail=_names("writer shared flags"),
     spin_hint=b"\xf3\x90",
     lifter="lift_x86",
-    unicorn=("UC_ARCH_X86", "UC_MODE_64", "x86_const", "UC_X86_REG_"),
+    unicorn=(4, 8, "x86_const", "UC_X86_REG_"),
     gdb_names=("i386:x86-64", "i386:x86-64:intel"),
 )
 
@@ -138,7 +138,7 @@ AARCH64 = Arch(
     rwlock_format="<6Iii16xI",
     rwlock_tail=_names("writer shared flags"),
     lifter="lift_aarch64",
-    unicorn=("UC_ARCH_ARM64", "UC_MODE_ARM", "arm64_const", "UC_ARM64_REG_"),
+    unicorn=(2, 0, "arm64_const", "UC_ARM64_REG_"),
     gdb_names=("aarch64",),
 )
 

@@ -1,8 +1,8 @@
 """gdbdl's own copies of its libraries, inside a Python that it shares.
 
-All of GDB's extensions live in one interpreter, and another may bring a different Capstone or Unicorn. Unicorn and
-Pygments import their own parts by absolute name, so they cannot be loaded under another. Instead the names mean
-gdbdl's copies while gdbdl works, and at all other times what they would mean without it.
+All of GDB's extensions live in one interpreter, and another may bring a different Capstone or Unicorn. Libraries
+import their own parts by absolute name, so they cannot be loaded under another. Instead the names mean gdbdl's copies
+while gdbdl works, and at all other times what they would mean without it.
 """
 
 from __future__ import annotations

@@ -8,6 +8,7 @@ from __future__ import annotations
 import struct
 from bisect import bisect_right
 from collections.abc import Iterator
+from functools import cached_property
 
 from gdbdl.arch import OTHER_MACHINES, Arch, by_machine
 from gdbdl.errors import GdbdlError
@@ -135,6 +136,10 @@ def _occurrences(data: bytes, wanted: bytes) -> Iterator[int]:
         yield at
 
 
+def _rows(column: bytes, value: int) -> list[int]:
+    return [at // 4 for at in _occurrences(column, value.to_bytes(4, "little")) if not at % 4]
+
+
 class SymbolTable:
     """Searched as bytes and never parsed whole, so that a huge program costs little more than a small one."""
 
@@ -143,28 +148,39 @@ class SymbolTable:
         self._size = 24 if word == 8 else 16
         self._functions: list[tuple[int, int]] | None = None
 
+    def _column(self, offset: int) -> bytes:
+        """Four bytes of each entry. The rest are mostly zeros, which would make a search ten times slower."""
+        whole = memoryview(self._entries)[: len(self._entries) - len(self._entries) % self._size]
+        return whole.cast("I")[offset // 4 :: self._size // 4].tobytes()
+
+    @cached_property
+    def _names(self) -> bytes:
+        return self._column(0)  # st_name
+
+    @cached_property
+    def _addresses(self) -> bytes:
+        return self._column(self._word)  # the low half of st_value
+
     def name(self, index: int) -> str:
         start = index * self._size
         return string_at(self._strings, int.from_bytes(self._entries[start : start + 4], "little"))
 
     def at(self, address: int) -> list[Symbol]:
         """Every alias of the function or object that starts here."""
-        if not 0 < address < 1 << 8 * self._word:
-            return []
-        return self._having(address.to_bytes(self._word, "little"), field=self._word)
+        found = self._having(self._addresses, address & 0xFFFFFFFF) if address > 0 else []
+        return [symbol for symbol in found if symbol.address == address]
 
     def named(self, name: str) -> Symbol | None:
         # The linker lets one name be the tail of another, so any occurrence may be the one that is used.
         for offset in _occurrences(self._strings, name.encode() + b"\0"):
-            for symbol in self._having(offset.to_bytes(4, "little"), field=0):
+            for symbol in self._having(self._names, offset):
                 return symbol
         return None
 
     def mentions(self, name: str) -> bool:
         """Whether any entry has this name, defined here or not."""
-        offsets = set(_occurrences(self._strings, name.encode() + b"\0"))
-        whole = memoryview(self._entries)[: len(self._entries) - len(self._entries) % self._size]
-        return bool(offsets) and not offsets.isdisjoint(whole.cast("I")[:: self._size // 4])  # st_name comes first
+        offsets = _occurrences(self._strings, name.encode() + b"\0")
+        return any(_rows(self._names, offset) for offset in offsets)
 
     def function_around(self, address: int) -> int | None:
         """The start of the function that covers an address. For code with no unwind table, which says it sooner."""
@@ -177,9 +193,9 @@ class SymbolTable:
         )
         return start if start <= address < start + size else None
 
-    def _having(self, value: bytes, field: int) -> list[Symbol]:
-        starts = [at - field for at in _occurrences(self._entries, value) if at % self._size == field]
-        return [symbol for start in starts if (symbol := self._symbol(start, (_STT_OBJECT, _STT_FUNC, _STT_GNU_IFUNC)))]
+    def _having(self, column: bytes, value: int) -> list[Symbol]:
+        found = (self._symbol(row * self._size, (_STT_OBJECT, _STT_FUNC, _STT_GNU_IFUNC)) for row in _rows(column, value))
+        return list(filter(None, found))
 
     def _symbol(self, start: int, kinds: tuple[int, ...]) -> Symbol | None:
         if start + self._size > len(self._entries):

@@ -1,15 +1,11 @@
-"""Capstone, through its C library.
-
-Its Python module loads the tables of every processor, which takes 50 ms: a sixth of a diagnosis of 4,000 threads.
-"""
+"""Capstone, through its C library."""
 
 from __future__ import annotations
 
 import ctypes
-import importlib.util
-import os
 import struct
-from contextlib import suppress
+
+from gdbdl.machine import c_libraries
 
 Raw = tuple[int, int, str, str]  # address, size, mnemonic and operands
 
@@ -18,15 +14,10 @@ _INSTRUCTION = struct.Struct("8xQH24x32s160sP")  # cs_insn in that version
 _HEAD = struct.Struct(f"I4xQH{_INSTRUCTION.size - 18}x")
 
 
-def _library() -> ctypes.CDLL:
-    package = importlib.util.find_spec("capstone")
-    folders = (package.submodule_search_locations if package else None) or ()
-    # A wheel carries the library. A distribution's package depends on it.
-    for path in [*(os.path.join(folder, "lib", "libcapstone.so") for folder in folders), f"libcapstone.so.{_MAJOR}"]:
-        with suppress(OSError):
-            library = ctypes.CDLL(path, os.RTLD_DEEPBIND)
-            if library.cs_version(None, None) >> 8 == _MAJOR:
-                return library
+def _library() -> ctypes.PyDLL:
+    for library in c_libraries.candidates("capstone", "libcapstone.so", f"libcapstone.so.{_MAJOR}"):
+        if library.cs_version(None, None) >> 8 == _MAJOR:
+            return library
     raise ImportError("capstone")
 
 

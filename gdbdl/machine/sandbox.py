@@ -7,12 +7,11 @@ or this machine. Code stays mapped and translated from one thread to the next. D
 from __future__ import annotations
 
 import ctypes
-import importlib
 import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
+from gdbdl.machine.processor import Processor
 from gdbdl.memory import PAGE
 from gdbdl.records import NamedTuple
 from gdbdl.target.program import Program
@@ -20,12 +19,9 @@ from gdbdl.unwind.unwinder import ADDRESS_BITS
 
 SCRATCH = range(0x0A11_0C00_0000, 0x0A11_1000_0000)  # an unused part of the address space, which reads as zeros
 
-_TRANSLATION_BUFFER = 16 << 20  # by default Unicorn reserves a gigabyte, and exits the process if it cannot
 _DATA_PAGES = 384  # for one thread
 _CODE_PAGES = 384  # Unicorn aborts at about a thousand mappings
-_SUPERVISOR_CALL = 2  # QEMU's EXCP_SWI
 _ZEROS = bytes(PAGE)
-_WORD = (1 << 64) - 1
 
 
 class Fault(Exception):
@@ -41,7 +37,7 @@ class Access(NamedTuple):
 class Checkpoint(NamedTuple):
     """Registers and memory, to come back to until the next `reset`."""
 
-    context: Any
+    context: object
     pages: tuple[bytes, ...]
 
 
@@ -62,14 +58,9 @@ class Sandbox:
     """Raises ImportError without Unicorn. `blocks` counts all that has run, as a clock that load does not affect."""
 
     def __init__(self, program: Program) -> None:
-        import unicorn
-
-        arch = program.arch
-        assert arch.unicorn
-        family, mode, constants, self._prefix = arch.unicorn
-        self._unicorn, self._constants = unicorn, importlib.import_module(f"unicorn.{constants}")
-        self._program, self._arch, self._listener = program, arch, Listener()
-        self._registers: dict[str, int] = {}
+        self._cpu = cpu = Processor(program.arch)
+        self.get, self.set, self.stop = cpu.get, cpu.set, cpu.stop
+        self._program, self._arch, self._listener = program, program.arch, Listener()
         self._arena = mmap.mmap(-1, _DATA_PAGES * PAGE, flags=mmap.MAP_PRIVATE)
         self._arena_address = ctypes.addressof(ctypes.c_char.from_buffer(self._arena))
         self._data: dict[int, int] = {}  # each page's place in the arena, in the order of the places
@@ -79,88 +70,63 @@ class Sandbox:
         self._watched: set[tuple[int, int]] = set()
         self.blocks = 0
 
-        self._cpu = cpu = unicorn.Uc(getattr(unicorn, family), getattr(unicorn, mode))
-        cpu.ctl_set_tcg_buffer_size(_TRANSLATION_BUFFER)
-        if arch.link:  # the default model lacks atomics and pointer authentication
-            cpu.ctl_set_cpu_model(self._constants.UC_CPU_ARM64_MAX)
-            cpu.hook_add(unicorn.UC_HOOK_INTR, self._on_exception)
-        else:
-            cpu.hook_add(unicorn.UC_HOOK_INSN, self._on_syscall, None, 1, 0, self._constants.UC_X86_INS_SYSCALL)
-        cpu.hook_add(unicorn.UC_HOOK_MEM_UNMAPPED, self._on_unmapped)
-        cpu.hook_add(unicorn.UC_HOOK_BLOCK, self._on_block)
-        self._pristine = cpu.context_save()
+        cpu.on_syscall(lambda: self._listener.on_syscall())
+        cpu.on_unmapped(self._map)
+        cpu.on_block(self._on_block)
+        self._pristine = cpu.save()
 
     def reset(self, listener: Listener) -> None:
         """Forget what the last thread did."""
         stale = [*self._data]
         if len(self._code) > _CODE_PAGES // 2:
             stale, self._code = [*stale, *self._code], set()
-            self._cpu.ctl_flush_tb()
+            self._cpu.forget_code()
         for base in stale:
-            self._cpu.mem_unmap(base, PAGE)
+            self._cpu.unmap(base, PAGE)
         self._data, self._originals, self._latest, self._listener = {}, [], (), listener
-        self._cpu.context_restore(self._pristine)
+        self._cpu.restore(self._pristine)
 
     def run(self, pc: int) -> None:
         """Until the listener stops it. Raises Fault where the code touches what is not there, or cannot be run."""
-        while True:
-            try:
-                self._cpu.emu_start(pc, 0)
-                return
-            except self._unicorn.UcError:
-                # A return address that the real processor signed keeps its signature here.
-                signed = self.get(self._arch.pc)
-                pc = signed & ADDRESS_BITS
-                if not self._arch.link or pc == signed or not self._program.function_at(pc):
-                    raise Fault from None
-
-    def stop(self) -> None:
-        self._cpu.emu_stop()
+        while not self._cpu.run(pc):
+            # A return address that the real processor signed keeps its signature here.
+            signed = self.get(self._arch.pc)
+            pc = signed & ADDRESS_BITS
+            if not self._arch.link or pc == signed or not self._program.function_at(pc):
+                raise Fault
 
     def watch(self, address: int, size: int) -> None:
         """From now on, for every thread, tell of the stores that begin in these bytes."""
         if (address, size) not in self._watched:
             if not self._watched:
-                self._cpu.ctl_flush_tb()  # code that was translated with no hook does not look for one
+                self._cpu.forget_code()
             self._watched.add((address, size))
-            self._cpu.hook_add(self._unicorn.UC_HOOK_MEM_WRITE, self._on_store, None, address, address + size - 1)
+            self._cpu.on_access(self._on_store, stores_in=range(address, address + size))
 
     @contextmanager
     def tracing(self) -> Iterator[list[Access]]:
         """Lists every load and store of the code's. This makes it several times slower."""
         accesses: list[Access] = []
-        unicorn = self._unicorn
-
-        def note(_: Any, access: int, address: int, size: int, value: int, __: Any) -> None:
-            stored = value & (1 << 8 * size) - 1 if access == unicorn.UC_MEM_WRITE else None
-            accesses.append(Access(address, size, stored))
-
-        hook = self._cpu.hook_add(unicorn.UC_HOOK_MEM_READ | unicorn.UC_HOOK_MEM_WRITE, note)
-        self._cpu.ctl_flush_tb()
+        hook = self._cpu.on_access(lambda *access: accesses.append(Access(*access)))
+        self._cpu.forget_code()
         try:
             yield accesses
         finally:
-            self._cpu.hook_del(hook)
+            self._cpu.unhook(hook)
 
     def checkpoint(self) -> Checkpoint:
         """Pages that have not changed since the last are shared with it."""
         known = (*self._latest, *self._originals[len(self._latest) :])
         pages = (self._arena[offset : offset + PAGE] for offset in self._data.values())
         self._latest = tuple(old if old == page else page for old, page in zip(known, pages))
-        return Checkpoint(self._cpu.context_save(), self._latest)
+        return Checkpoint(self._cpu.save(), self._latest)
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        self._cpu.context_restore(checkpoint.context)
+        self._cpu.restore(checkpoint.context)
         self._latest = checkpoint.pages
         self._arena.seek(0)
         for page in (*checkpoint.pages, *self._originals[len(checkpoint.pages) :]):
             self._arena.write(page)
-
-    def get(self, register: str) -> int:
-        return int(self._cpu.reg_read(self._number(register)))
-
-    def set(self, register: str, value: int) -> None:
-        self._cpu.reg_write(self._number(register), value & _WORD)
 
     def read(self, address: int, size: int) -> bytes:
         """Raises Fault, as the other accessors do, where the target has no memory."""
@@ -169,7 +135,7 @@ class Sandbox:
             return self._arena[offset + address % PAGE : offset + address % PAGE + size]
         if not self._map(address, size):
             raise Fault
-        return bytes(self._cpu.mem_read(address, size))
+        return self._cpu.read(address, size)
 
     def integer(self, address: int, size: int) -> int:
         return int.from_bytes(self.read(address, size), "little")
@@ -178,15 +144,9 @@ class Sandbox:
         pages = range(address & -PAGE, address + len(data), PAGE)
         if not self._code.isdisjoint(pages) or not self._map(address, len(data)):
             raise Fault
-        self._cpu.mem_write(address, data)
-
-    def _number(self, register: str) -> int:
-        if register not in self._registers:
-            self._registers[register] = getattr(self._constants, self._prefix + register.upper())
-        return self._registers[register]
+        self._cpu.write(address, data)
 
     def _map(self, address: int, size: int, is_fetch: bool = False) -> bool:
-        unicorn = self._unicorn
         for base in range(address & -PAGE, address + size, PAGE):
             if base in self._data or base in self._code:
                 continue
@@ -194,32 +154,19 @@ class Sandbox:
             module = self._program.module_at(address) if is_fetch else None
             if page and module and module.is_code(address) and len(self._code) < _CODE_PAGES:
                 self._code.add(base)
-                self._cpu.mem_map(base, PAGE, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
-                self._cpu.mem_write(base, page)
+                self._cpu.map_code(base, page, PAGE)
             elif page and len(self._data) < _DATA_PAGES:
                 offset = self._data[base] = len(self._data) * PAGE
                 self._originals.append(page.ljust(PAGE, b"\0"))
                 self._arena[offset : offset + PAGE] = self._originals[-1]
-                self._cpu.mem_map_ptr(base, PAGE, unicorn.UC_PROT_ALL, self._arena_address + offset)
+                self._cpu.map_data(base, PAGE, self._arena_address + offset)
             else:
                 return False
         return True
 
-    def _on_unmapped(self, _: Any, access: int, address: int, size: int, *__: Any) -> bool:
-        return self._map(address, size, access == self._unicorn.UC_MEM_FETCH_UNMAPPED)
-
-    def _on_block(self, _: Any, address: int, size: int, __: Any) -> None:
+    def _on_block(self, address: int, size: int) -> None:
         self.blocks += 1
         self._listener.on_block(address, size)
 
-    def _on_store(self, _: Any, __: int, address: int, size: int, value: int, ___: Any) -> None:
-        self._listener.on_store(address, size, value & (1 << 8 * size) - 1)
-
-    def _on_syscall(self, *_: Any) -> None:
-        self._listener.on_syscall()
-
-    def _on_exception(self, _: Any, number: int, __: Any) -> None:
-        if number == _SUPERVISOR_CALL:
-            self._listener.on_syscall()
-        else:
-            self.stop()
+    def _on_store(self, address: int, size: int, value: int | None) -> None:
+        self._listener.on_store(address, size, value or 0)

@@ -7,7 +7,6 @@ import sys
 import time
 from collections import Counter
 
-import unicorn  # noqa: F401 (loaded once here, and not in each child)
 
 from tests.fuzz import damage, decoders, specimens
 from tests.harness import ROOT, hide_libc_debug_info
