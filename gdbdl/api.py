@@ -56,7 +56,7 @@ def diagnose(
     with own_copies():
         if target is None:
             return Report(_diagnose_inferior(options), all, sources)
-        with Gdb(gdb_options) as helper:
+        with Gdb(gdb_options, started=False) as helper:
             return Report(_diagnose(target, options, helper, stop), all, sources)
 
 

@@ -16,13 +16,21 @@ class Memory:
         self.fetch = fetch
         self.word = word
         self.pages: dict[int, bytes] = {}
+        self._ahead: dict[int, bytes] = {}
 
     def page(self, base: int) -> bytes:
         """The page at `base`: short or empty where memory is missing."""
         data = self.pages.get(base)
         if data is None:
-            data = self.pages[base] = (self.fetch(base, PAGE) or b"") if 0 <= base < 1 << 63 else b""
+            data = self._ahead.pop(base, None) or (self.fetch(base, PAGE) if 0 <= base < 1 << 63 else None)
+            data = self.pages[base] = data or b""
         return data
+
+    def read_ahead(self, start: int, end: int) -> None:
+        """Keep these pages as they are now. Only those that are then asked for join `pages`, and so a capture."""
+        start &= -PAGE
+        data = (self.fetch(start, end - start + PAGE - 1 & -PAGE) if end <= 1 << 62 else None) or b""
+        self._ahead.update((start + at, data[at : at + PAGE]) for at in range(0, len(data), PAGE))
 
     def read(self, address: int, size: int) -> bytes | None:
         """All of the bytes, or None."""
@@ -66,3 +74,4 @@ class Memory:
     def forget(self, address: int, size: int) -> None:
         for base in range(address - address % PAGE, address + size, PAGE):
             self.pages.pop(base, None)
+            self._ahead.pop(base, None)

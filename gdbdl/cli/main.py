@@ -102,10 +102,20 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     return options
 
 
+def _is_sure_to_need_gdb(options: argparse.Namespace) -> bool:
+    if options.command != "attach" or not isinstance(options.pids[0], int):
+        return True
+    from gdbdl.elf.file import ElfFile
+    from gdbdl.symbols.bare import is_stripped
+
+    program = ElfFile.open(f"/proc/{options.pids[0]}/exe")
+    return bool(program and not is_stripped(program))
+
+
 def _diagnose(options: argparse.Namespace) -> int:
     gc.freeze()
     gc.set_threshold(100_000)  # the run is short, and most of what it makes lives to the end
-    with gdb_process.Gdb(gdb_options(options)) as gdb, progress.shown():
+    with gdb_process.Gdb(gdb_options(options), started=_is_sure_to_need_gdb(options)) as gdb, progress.shown():
         if options.command == "attach":
             from gdbdl.cli.attach import attach
 

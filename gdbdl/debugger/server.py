@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 class Requests:
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
+        self._expanded: dict[Site, Stack] = {}
 
     def _run(self, command: str) -> bool:
         try:
@@ -61,6 +62,7 @@ class Requests:
 
     def unload(self) -> None:
         vars(self).pop("_layouts", None)  # its types go with the files
+        self._expanded.clear()
         self._run("core-file")
         self._run("symbol-file")
 
@@ -68,7 +70,9 @@ class Requests:
         self._run(f"core-file {path}")
 
     def expand(self, sites: Sequence[Site]) -> list[Stack]:
-        return GdbSymbols(Memory(self._fetch)).expand(sites)
+        fresh = [site for site in sites if site not in self._expanded]
+        self._expanded.update(zip(fresh, GdbSymbols(Memory(self._fetch)).expand(fresh)))
+        return [self._expanded[site] for site in sites]
 
     def name(self, wanted: Mapping[int, Sequence[int]], word: int) -> dict[int, str]:
         return GdbSymbols(Memory(self._fetch, word)).name(wanted)

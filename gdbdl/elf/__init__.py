@@ -1,14 +1,12 @@
-"""ELF headers, notes and symbol tables, on untrusted bytes.
+"""ELF headers and notes, on untrusted bytes.
 
-Read with `struct`: pyelftools takes longer to import and to list libc's symbols than a whole diagnosis may take.
+Read with `struct`: pyelftools takes longer to import than a whole diagnosis may take.
 """
 
 from __future__ import annotations
 
 import struct
-from bisect import bisect_right
 from collections.abc import Iterator
-from functools import cached_property
 
 from gdbdl.arch import OTHER_MACHINES, Arch, by_machine
 from gdbdl.errors import GdbdlError
@@ -24,10 +22,7 @@ HEADER_FORMAT = {8: "<HHIQQQIHHHHHH", 4: "<HHIIIIIHHHHHH"}  # after e_ident
 
 _PN_XNUM = 0xFFFF
 _MAX_SEGMENTS = 1 << 20
-_STT_OBJECT, _STT_FUNC, _STT_GNU_IFUNC = 1, 2, 10
 _MAX_NAME = 4096
-_MAX_MATCHES = 256
-_MAX_SORTED = 50_000
 
 
 class Header(NamedTuple):
@@ -125,85 +120,3 @@ def notes(data: bytes) -> Iterator[tuple[bytes, int, bytes]]:
 def string_at(table: bytes, offset: int) -> str:
     end = table.find(b"\0", offset, offset + _MAX_NAME)
     return table[offset:end].decode(errors="backslashreplace") if end >= 0 else ""
-
-
-def _occurrences(data: bytes, wanted: bytes) -> Iterator[int]:
-    at = -1
-    for _ in range(_MAX_MATCHES):
-        at = data.find(wanted, at + 1)
-        if at < 0:
-            return
-        yield at
-
-
-def _rows(column: bytes, value: int) -> list[int]:
-    return [at // 4 for at in _occurrences(column, value.to_bytes(4, "little")) if not at % 4]
-
-
-class SymbolTable:
-    """Searched as bytes and never parsed whole, so that a huge program costs little more than a small one."""
-
-    def __init__(self, entries: bytes, strings: bytes, word: int) -> None:
-        self._entries, self._strings, self._word = entries, strings, word
-        self._size = 24 if word == 8 else 16
-        self._functions: list[tuple[int, int]] | None = None
-
-    def _column(self, offset: int) -> bytes:
-        """Four bytes of each entry. The rest are mostly zeros, which would make a search ten times slower."""
-        whole = memoryview(self._entries)[: len(self._entries) - len(self._entries) % self._size]
-        return whole.cast("I")[offset // 4 :: self._size // 4].tobytes()
-
-    @cached_property
-    def _names(self) -> bytes:
-        return self._column(0)  # st_name
-
-    @cached_property
-    def _addresses(self) -> bytes:
-        return self._column(self._word)  # the low half of st_value
-
-    def name(self, index: int) -> str:
-        start = index * self._size
-        return string_at(self._strings, int.from_bytes(self._entries[start : start + 4], "little"))
-
-    def at(self, address: int) -> list[Symbol]:
-        """Every alias of the function or object that starts here."""
-        found = self._having(self._addresses, address & 0xFFFFFFFF) if address > 0 else []
-        return [symbol for symbol in found if symbol.address == address]
-
-    def named(self, name: str) -> Symbol | None:
-        # The linker lets one name be the tail of another, so any occurrence may be the one that is used.
-        for offset in _occurrences(self._strings, name.encode() + b"\0"):
-            for symbol in self._having(self._names, offset):
-                return symbol
-        return None
-
-    def mentions(self, name: str) -> bool:
-        """Whether any entry has this name, defined here or not."""
-        offsets = _occurrences(self._strings, name.encode() + b"\0")
-        return any(_rows(self._names, offset) for offset in offsets)
-
-    def function_around(self, address: int) -> int | None:
-        """The start of the function that covers an address. For code with no unwind table, which says it sooner."""
-        if self._functions is None:
-            count = min(len(self._entries) // self._size, _MAX_SORTED)
-            found = (self._symbol(index * self._size, (_STT_FUNC,)) for index in range(count))
-            self._functions = sorted((symbol.address, symbol.size) for symbol in found if symbol)
-        start, size = (
-            self._functions[bisect_right(self._functions, (address, 1 << 64)) - 1] if self._functions else (0, 0)
-        )
-        return start if start <= address < start + size else None
-
-    def _having(self, column: bytes, value: int) -> list[Symbol]:
-        found = (self._symbol(row * self._size, (_STT_OBJECT, _STT_FUNC, _STT_GNU_IFUNC)) for row in _rows(column, value))
-        return list(filter(None, found))
-
-    def _symbol(self, start: int, kinds: tuple[int, ...]) -> Symbol | None:
-        if start + self._size > len(self._entries):
-            return None
-        if self._word == 8:
-            name, info, section, address, size = struct.unpack_from("<IBxHQQ", self._entries, start)
-        else:
-            name, address, size, info, section = struct.unpack_from("<IIIBxH", self._entries, start)
-        if not section or info & 15 not in kinds:
-            return None
-        return Symbol(string_at(self._strings, name).partition("@")[0], address, size)

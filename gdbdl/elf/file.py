@@ -9,6 +9,7 @@ from functools import cached_property
 
 from gdbdl import elf
 from gdbdl.elf.source import SourceFile
+from gdbdl.elf.tables import SymbolTable
 from gdbdl.memory import MAX_READ, Memory
 
 MAX_SEGMENTS = 256
@@ -67,10 +68,10 @@ class ElfFile:
         return data
 
     @cached_property
-    def symbols(self) -> elf.SymbolTable | None:
+    def symbols(self) -> SymbolTable | None:
         """The full table. A stripped file has none."""
         entries = self.section_data(".symtab")
-        return elf.SymbolTable(entries, self.section_data(".strtab"), self.header.word) if entries else None
+        return SymbolTable(entries, self.section_data(".strtab"), self.header.word) if entries else None
 
     @cached_property
     def mini_debug_info(self) -> ElfFile | None:

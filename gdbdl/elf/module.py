@@ -7,12 +7,13 @@ import re
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import TYPE_CHECKING
 
 from gdbdl import elf
 from gdbdl.elf.cfi import FrameTable
 from gdbdl.elf.file import MAX_SEGMENTS, ElfFile, gnu_note
+from gdbdl.elf.tables import RELA_SIZE, Relocations, SymbolTable
 from gdbdl.memory import MAX_READ, PAGE, Memory
 from gdbdl.records import NamedTuple
 
@@ -28,6 +29,7 @@ _LANGUAGE_RUNTIME = re.compile(r"lib(stdc\+\+|c\+\+|c\+\+abi|gcc_s|std-[0-9a-f]+
 _DT_PLTRELSZ, _DT_STRTAB, _DT_SYMTAB, _DT_RELA, _DT_RELASZ, _DT_STRSZ, _DT_JMPREL = 2, 5, 6, 7, 8, 10, 23
 _DT_RELACOUNT = 0x6FFFFFF9
 _MAX_DYNAMIC = 64 * 1024
+_MAX_SLOTS = 4096  # that are read for what they are bound to. The PLT's come first, and the rest are mostly vtables'.
 _MAX_HOMES = 4  # mappings that have the same part of a file
 
 
@@ -90,6 +92,7 @@ class Module:
         self.mismatched: str | None = None  # a file that was found, and is another build
         self._memory, self._debug_dirs = memory, debug_dirs
         self._file: ElfFile | None = None
+        self._imports: dict[int, str | None] = {}
         self._header = elf.parse_header(memory.read(base, 64) or b"")
         self.segments = loaded_segments(memory, base, mappings)
         self.build_id = self._note_in_memory(elf.NT_GNU_BUILD_ID)
@@ -126,6 +129,10 @@ class Module:
         # The note lies in a late segment, and of a file's pages a core is sure to have only the first.
         first_page = self._memory.page(self.base)
         return first_page.startswith(file.data.page(0)[: len(first_page)])
+
+    @property
+    def file(self) -> ElfFile | None:
+        return self._file
 
     @property
     def has_file(self) -> bool:
@@ -173,7 +180,10 @@ class Module:
 
     def _load_at(self, address: int) -> elf.Segment | None:
         address -= self.bias
-        return next((load for load in self._loads if load.address <= address < load.address + load.file_size), None)
+        for load in self._loads:
+            if 0 <= address - load.address < load.file_size:
+                return load
+        return None
 
     def constant_page(self, base: int) -> bytes | None:
         """A page of code or read-only data from the file. Writable pages are not to be had there: they have changed."""
@@ -246,19 +256,19 @@ class Module:
         return value if value >= self.base else value + self.bias  # glibc relocates these in memory; musl does not
 
     @cached_property
-    def _dynamic_symbols(self) -> elf.SymbolTable:
+    def _dynamic_symbols(self) -> SymbolTable:
         entries, strings = self._dynamic_address(_DT_SYMTAB), self._dynamic_address(_DT_STRTAB)
         size = self.sections[".dynsym"].size if ".dynsym" in self.sections else max(strings - entries, 0)
         names = self.read(strings, self._dynamic.get(_DT_STRSZ, 0))
-        return elf.SymbolTable(self.read(entries, size), names, self._memory.word)
+        return SymbolTable(self.read(entries, size), names, self._memory.word)
 
-    def _symbol_tables(self) -> Iterator[elf.SymbolTable]:
+    def _symbol_tables(self) -> Iterator[SymbolTable]:
         """The cheapest first. MiniDebugInfo has only the names that the dynamic table lacks."""
         if not (self._file and self._file.symbols):
             yield self._dynamic_symbols
         yield from self._full_symbols()
 
-    def _full_symbols(self) -> Iterator[elf.SymbolTable]:
+    def _full_symbols(self) -> Iterator[SymbolTable]:
         return islice((file.symbols for file in self._files() if file.symbols), 1)
 
     def names_at(self, address: int) -> list[str]:
@@ -274,6 +284,11 @@ class Module:
         starts = (table.function_around(address - self.bias) for table in self._symbol_tables())
         return next((start + self.bias for start in starts if start is not None), None)
 
+    def exported_around(self, address: int) -> elf.Symbol | None:
+        """The dynamic symbol of the variable that covers an address."""
+        found = self._dynamic_symbols.object_around(address - self.bias)
+        return found and found._replace(address=found.address + self.bias)
+
     def symbol(self, name: str) -> elf.Symbol | None:
         # The dynamic table comes first: in the full one, a name may have its version joined on.
         tables = chain([self._dynamic_symbols], self._full_symbols() if self.is_static or self.is_libc else ())
@@ -281,27 +296,34 @@ class Module:
         return found and found._replace(address=found.address + self.bias)
 
     @cached_property
-    def _import_slots(self) -> dict[int, int]:
-        """Symbol numbers by the address of the slot that the loader fills, or will fill."""
+    def _relocations(self) -> Relocations:
         if self._memory.word != 8:
-            return {}
-        relative = 24 * self._dynamic.get(_DT_RELACOUNT, 0)  # these come first, name no symbol, and can be millions
-        data = self.read(self._dynamic_address(_DT_RELA) + relative, self._dynamic.get(_DT_RELASZ, 0) - relative)
-        data = data[: len(data) - len(data) % 24]
-        data += self.read(self._dynamic_address(_DT_JMPREL), self._dynamic.get(_DT_PLTRELSZ, 0))
-        rows = struct.iter_unpack("<Q4xI8x", data[: len(data) - len(data) % 24])
-        return {slot + self.bias: number for slot, number in rows if number}
+            return Relocations()
+        relative = RELA_SIZE * self._dynamic.get(_DT_RELACOUNT, 0)  # these come first, and can be millions
+        return Relocations(
+            self.read(self._dynamic_address(_DT_JMPREL), self._dynamic.get(_DT_PLTRELSZ, 0)),
+            self.read(self._dynamic_address(_DT_RELA) + relative, self._dynamic.get(_DT_RELASZ, 0) - relative),
+        )
 
     def import_at(self, slot: int) -> str | None:
-        number = self._import_slots.get(slot)
-        return self._dynamic_symbols.name(number) if number else None
+        """The symbol whose address the loader puts, or will put, in a slot."""
+        if slot not in self._imports:
+            number = self._relocations.symbol_at(slot - self.bias)
+            self._imports[slot] = self._dynamic_symbols.name(number) if number else None
+        return self._imports[slot]
 
     def imports(self, name: str) -> bool:
         """Whether its dynamic symbols include this name. The linker may keep that as the tail of a longer one."""
         return self._dynamic_symbols.mentions(name)
 
     def slots_holding(self, address: int) -> list[int]:
-        return [slot for slot in self._import_slots if self._memory.pointer(slot) == address]
+        return [slot for slot, value in self._bound_slots if value == address]
+
+    @cached_property
+    def _bound_slots(self) -> list[tuple[int, int | None]]:
+        return [
+            (slot + self.bias, self._memory.pointer(slot + self.bias)) for slot in self._relocations.slots(_MAX_SLOTS)
+        ]
 
     @cached_property
     def _plts(self) -> list[range]:
@@ -309,4 +331,4 @@ class Module:
         return [range(self.bias + table.address, self.bias + table.address + table.size) for table in tables]
 
     def in_plt(self, address: int) -> bool:
-        return any(address in table for table in self._plts)
+        return any(map(range.__contains__, self._plts, repeat(address)))

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from gdbdl import patterns
 from gdbdl.engine.handovers import doubt_frozen_handovers
 from gdbdl.engine.listing import SMALL_PROCESS, list_locks, list_threads
 from gdbdl.engine.options import Options
+from gdbdl.engine.passing import set_aside_passing_waits
 from gdbdl.engine.retries import Retries
 from gdbdl.engine.runtimes import find_python
 from gdbdl.engine.signals import with_signals
@@ -27,7 +27,7 @@ from gdbdl.holders.search import Search
 from gdbdl.model import Lock, Process, Report
 from gdbdl.primitives import declared
 from gdbdl.primitives.catalogue import catalogue
-from gdbdl.primitives.view import Decoded, ProcessView
+from gdbdl.primitives.view import ProcessView
 from gdbdl.records import NamedTuple
 from gdbdl.runtimes.recognise import is_pure_go, unseen_in
 from gdbdl.target.core import CoreSnapshot
@@ -73,7 +73,7 @@ def examine(program: Program, options: Options) -> Examination:
     if python := find_python(program, view):
         python.take_waits(waits.by_thread)
     _uncover_hidden_waits(waits, unwound, snapshot)
-    _set_aside_passing_waits(waits.by_thread, snapshot)
+    set_aside_passing_waits(waits.by_thread, snapshot)
     doubt_frozen_handovers(waits.by_thread, view, program)
     retries = Retries(view, inspector, budget, waits.by_thread)
     retries.find(without=python.interpreting(inspector.stacks) if python else ())
@@ -132,21 +132,6 @@ def _uncover_hidden_waits(waits: Waits, tids: Iterable[int], snapshot: Snapshot)
         found = waits.look_beneath_handler(tid) if tid in snapshot.tasks else None
         if found and found.lock.owner and found.lock.owner not in queue:
             queue.append(found.lock.owner)
-
-
-def _set_aside_passing_waits(waits: dict[int, Decoded], snapshot: Snapshot) -> None:
-    """A healthy process waits all the time. Nobody is searched or stopped for a lock whose waiters have moved on."""
-    asleep = {tid: found.lock for tid, found in waits.items() if found.wait.loop is None}
-    passing = snapshot.passing_waits(
-        {tid: lock.id for tid, lock in asleep.items() if lock.category == "lock" and not lock.owner}
-    )
-    for tid, found in waits.items() if passing else ():
-        if found.lock.id in passing:
-            lock = found.otherwise or found.lock._replace(busy=True, lost=None, doubt=None)
-            waits[tid] = Decoded(lock, found.wait._replace(lock=lock.id))
-    for tid, found in waits.items():
-        if found.lock.lost and found.lock.pattern == patterns.CORRUPT_LOCK:
-            snapshot.untouchable.add(tid)  # a stop would send it back to look at the word, and on into the lock
 
 
 def _gaps(program: Program, unclaimed: list[Lock], inspector: Inspector) -> list[str]:

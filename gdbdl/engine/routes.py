@@ -35,7 +35,7 @@ def look_at(pids: Sequence[int], options: Options, looks: int = LOOKS, files: Ob
 
     def opened(program: Program) -> None:
         if files and program.snapshot.pid == pids[0]:
-            _preload(files, program)
+            files.follow(program)
 
     return analyse(take, options, looks=looks, on_open=opened)
 
@@ -71,7 +71,7 @@ def diagnose_core(path: str, options: Options, gdb: Gdb) -> Report:
 
         def opened(program: Program) -> None:
             if program.snapshot is core and _is_native(program):
-                _preload(files, program)
+                files.follow(program)
 
         return explain(analyse(lambda: [core, *core.neighbours], options, on_open=opened), gdb, files)
 
@@ -82,13 +82,12 @@ def explain(diagnosis: Diagnosis, gdb: Gdb, files: ObjectFiles | None = None) ->
     report, files = survey(diagnosis.report, worth_describing(*diagnosis)), files or ObjectFiles(gdb)
     if not needs_symbols(report):
         return report
-    gdb.wait_until_ready()
     for examination in worth_describing(report, diagnosis.examinations):
         program = examination.program
         if not _is_native(program) and not gdb.require(program.arch.gdb_names[0]):
             note = f"This GDB does not know {program.arch.name}, so there are no source lines. Install gdb-multiarch."
             return with_note(report, note)
-        _preload(files, program)
+        files.prepare(program)
         report = describe(report, RemoteSymbols(gdb, files, program, examination.stacks), program.snapshot.pid)
         files.unload()
     return report
@@ -101,13 +100,6 @@ def explain_if_possible(diagnosis: Diagnosis, options: GdbOptions) -> Report:
             return explain(diagnosis, gdb)
     except GdbdlError as error:
         return with_note(diagnosis.report, f"There are no source lines: {error}")
-
-
-def _preload(files: ObjectFiles, program: Program) -> None:
-    """Have GDB read the program's symbols, while the analysis runs if that is still to come."""
-    files.search_under(program.roots)
-    if program.main and program.main.descriptor is not None:
-        files.load(program.main.descriptor, program.main.bias, program.main.debug_descriptor)
 
 
 def _is_native(program: Program) -> bool:

@@ -31,7 +31,7 @@ class Forward:
         self.rehearsals: dict[int, Rehearsal | None] = {}
         self._watchlist: Watchlist | None = None
         self._sandbox: Sandbox | None = None
-        self._waiters: dict[int, Waiter] = {}
+        self._waiters: dict[tuple[int, bool], Waiter] = {}  # by thread, and whether it was thorough
 
     @property
     def blocks(self) -> int:
@@ -103,20 +103,26 @@ class Forward:
                 break
         return found
 
-    def waiter(self, tid: int) -> Waiter | None:
-        """For a thread that sleeps on a condition variable, which saves its registers, or on a bare futex."""
-        lock = self._waits[tid].lock
-        for exact in () if tid in self._waiters or not lock.address else (False, True):
+    def waiter(self, tid: int, thorough: bool = True) -> Waiter | None:
+        """For a thread that sleeps on a condition variable, which saves its registers, or on a bare futex.
+
+        Unless `thorough`, only whether it uses a lock is sure to be found.
+        """
+        lock, known = self._waits[tid].lock, self._waiters.get((tid, True)) or self._waiters.get((tid, False))
+        if not lock.address or (tid, thorough) in self._waiters or (known and known.uses_as_lock):
+            return known
+        for exact in (False, True):
             if emulator := self._emulator(tid, exact):
                 from gdbdl.machine.conditions import study_counter, study_waiter
 
                 if lock.traits.with_mutex:
-                    self._waiters[tid] = study_waiter(emulator, lock.address or 0, lock.mutex and lock.mutex.address)
+                    known = study_waiter(emulator, lock.address, lock.mutex and lock.mutex.address, thorough)
+                else:
+                    known = study_counter(emulator, lock.address)
+                self._waiters[tid, thorough] = known
+                if lock.traits.with_mutex or not known.rehearsal.faulted:
                     break
-                self._waiters[tid] = study_counter(emulator, lock.address or 0)
-                if not self._waiters[tid].rehearsal.faulted:
-                    break
-        return self._waiters.get(tid)
+        return known
 
     def signals_of_queue(
         self, tid: int, dispatch: int, events: Collection[int], enough: int, exact: bool

@@ -70,6 +70,10 @@ class Holds:
                     wait = decoded.wait._replace(lock=decoded.otherwise.id, mode="write", behind_writer=False)
                     self.waits[tid] = Decoded(decoded.otherwise, wait)
 
+    def sleepers(self) -> dict[int, Lock]:
+        """The threads that wait for an event, and have not had it since."""
+        return {tid: d.lock for tid, d in self.waits.items() if d.lock.category == "event" and not d.lock.busy}
+
     def _ownerless(self) -> list[Decoded]:
         """The awaited locks whose holders have to be searched for."""
         return [

@@ -22,7 +22,7 @@ class Pools(NamedTuple):
 
 def find_pools(holds: Holds) -> Pools:
     """A worker is a thread beneath a call through a pointer, to which it would come back for the next task."""
-    sleepers = {tid: found.lock for tid, found in holds.waits.items() if found.lock.category == "event"}
+    sleepers = holds.sleepers()
     events = {lock.address for lock in sleepers.values() if lock.address}
     kinds = few_of_a_kind(holds.search.inspector, sleepers, _MAX_WORKERS)
     starved: list[Finding] = []

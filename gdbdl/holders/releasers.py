@@ -29,8 +29,9 @@ def add_releasers(holds: Holds, wanted: Iterable[int], explained: Collection[int
     waits = holds.waits
     _place_spin_locks(holds)
     all_asleep = len(waits) == len(holds.tids) and not any(d.wait.timed or d.wait.outside for d in waits.values())
-    in_the_way = {*wanted, *(tid for tid, held in holds.by_thread.items() if held.keys() & holds.awaited.keys())}
-    sleepers = {t: d.lock for t, d in waits.items() if d.lock.category == "event" and d.lock.address not in explained}
+    lasting = {key for key, found in holds.awaited.items() if not found.lock.busy}
+    in_the_way = {*wanted, *(tid for tid, held in holds.by_thread.items() if not lasting.isdisjoint(held))}
+    sleepers = {tid: lock for tid, lock in holds.sleepers().items() if lock.address not in explained}
     lockers = _lockers(holds, sleepers)
     pressing = {lock.address: lock for t, lock in sleepers.items() if all_asleep or t in in_the_way or t in lockers}
     others = {lock.address: lock for lock in sleepers.values() if not lock.traits.with_mutex}
@@ -104,7 +105,7 @@ def _lockers(holds: Holds, sleepers: dict[int, Lock]) -> dict[int, bool]:
     for members in few[:_MAX_KINDS]:
         for tid in members if wasted < _WASTED_BLOCKS else ():
             before = forward.blocks
-            waiter = forward.waiter(tid)
+            waiter = forward.waiter(tid, thorough=False)
             if not waiter or not waiter.uses_as_lock:
                 wasted += forward.blocks - before
                 break  # and nor do the others, which run the same code

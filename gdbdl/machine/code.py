@@ -9,7 +9,7 @@ from typing import Any
 from gdbdl.elf import cfi, string_at
 from gdbdl.elf.module import Module
 from gdbdl.machine import calls, ir, terms
-from gdbdl.machine.disassembler import Disassembler, Raw
+from gdbdl.machine.disassembler import Disassembler, Row, readable
 from gdbdl.machine.state import State
 from gdbdl.primitives.libraries.std_lock import StdLock, std_lock
 from gdbdl.primitives.record import Catalogue
@@ -45,8 +45,8 @@ class Code:
     def __init__(self, program: Program, catalogue: Catalogue) -> None:
         self.program, self.catalogue, self.effects = program, catalogue, catalogue.effects
         self.lifter: Any = importlib.import_module(f"gdbdl.machine.{program.arch.lifter}")
-        self._decode = Disassembler(*self.lifter.CAPSTONE).decode
-        self._raw: dict[int, Raw] = {}
+        self._disassembler = Disassembler(*self.lifter.CAPSTONE)
+        self._rows: dict[int, Row] = {}
         self._blocks: dict[int, Block] = {}
         self._callees: dict[int, Callee] = {}
         self._pads: dict[int, list[tuple[range, int]]] = {}
@@ -57,24 +57,31 @@ class Code:
         """Whether a call to this function is understood without its code."""
         return name in self.effects or calls.is_modelled(name)
 
-    def _instruction(self, address: int) -> Raw | None:
-        if address not in self._raw:
-            for raw in self._decode(self.program.memory.read_some(address, _CHUNK), address):
-                self._raw[raw[0]] = raw
-        return self._raw.get(address)
+    def _row(self, address: int) -> Row | None:
+        if address not in self._rows:
+            self._rows.update(self._disassembler.rows(self.program.memory.read_some(address, _CHUNK), address))
+        return self._rows.get(address)
 
     def block(self, start: int) -> Block:
         if start not in self._blocks:
             found: list[Instruction] = []
-            address = start
-            while len(found) < 256 and (raw := self._instruction(address)):
-                ops = self.lifter.lift(*raw)
-                found.append(Instruction(address, address + raw[1], ops))
-                address += raw[1]
+            address, lift = start, self.lifter.lift
+            while len(found) < 256 and (row := self._row(address)):
+                ops, end = lift(*readable(row)), address + row[1]
+                found.append(Instruction(address, end, ops))
                 if ops and isinstance(ops[-1], ir.CONTROL):
                     break
+                address = end
             self._blocks[start] = tuple(found)
         return self._blocks[start]
+
+    def last_of(self, start: int, end: int) -> tuple[ir.Op, ...]:
+        """The instruction that ends these bytes. Those before it are not lifted."""
+        row = self._row(start)
+        while row and row[0] + row[1] < end:
+            row = self._row(row[0] + row[1])
+        ops: tuple[ir.Op, ...] = self.lifter.lift(*readable(row)) if row and row[0] + row[1] == end else ()
+        return ops
 
     def callee(self, target: terms.Value) -> Callee | None:
         """What a call leads to: an address, or the contents of a GOT slot. None for any other pointer."""
@@ -89,7 +96,7 @@ class Code:
         program = self.program
         module = program.module_at(address)
         if not module or not (module.is_runtime or module.is_static):
-            names = module.names_at(address) if module else []
+            names = module.names_at(address) if module and not module.in_plt(address) else []
             return Callee(address, next((name for name in names if name in self.effects), ""), False)
         names = sorted(program.libc_names(address), key=lambda name: (not self.is_known(name), len(name), name))
         name = names[0] if names else ""
@@ -114,8 +121,19 @@ class Code:
         return Callee(address, name, self.program.in_libc(address) or bool(target and target.is_interpreter))
 
     def _through_stub(self, address: int) -> Callee | None:
+        module = self.program.module_at(address)
+        if not module or not (slot := self._stub_slot(address, module.in_plt(address))):
+            return None
+        if module.is_static and module.in_plt(address):
+            return self._direct(self.program.memory.pointer(slot) or 0)  # picked for this processor at start-up
+        return self._import(slot)
+
+    def _stub_slot(self, address: int, in_plt: bool) -> int | None:
+        """The slot that the code at an address jumps through, if it does nothing else."""
+        if in_plt and (slot := self.lifter.stub_slot(self.program.memory.read_some(address, _STUB_SIZE), address)):
+            return int(slot)
         function = self.program.function_at(address)
-        if function and function.start == address and function.end - address > _STUB_SIZE and not self._in_plt(address):
+        if function and function.start == address and function.end - address > _STUB_SIZE and not in_plt:
             return None
         block = self.block(address)
         if not 0 < len(block) <= _STUB_LENGTH or not block[-1].ops or not isinstance(block[-1].ops[-1], ir.Jump):
@@ -127,16 +145,7 @@ class Code:
             elif not isinstance(op, ir.Jump):
                 return None
         target = state.value(block[-1].ops[-1].target, 0)
-        if isinstance(target, int) or target.op != "load" or not isinstance(target.a, int):
-            return None
-        module = self.program.module_at(address)
-        if module and module.is_static and self._in_plt(address):
-            return self._direct(self.program.memory.pointer(target.a) or 0)  # picked for this processor at start-up
-        return self._import(target.a)
-
-    def _in_plt(self, address: int) -> bool:
-        module = self.program.module_at(address)
-        return bool(module and module.in_plt(address))
+        return None if isinstance(target, int) or target.op != "load" or not isinstance(target.a, int) else target.a
 
     def std_lock_at(self, pc: int) -> StdLock | None:
         return next(filter(None, map(std_lock, self.program.names(pc))), None)
@@ -159,7 +168,9 @@ class Code:
     def call_before(self, pc: int) -> ir.Call | None:
         """The call that returns to pc, if there is one."""
         for size in (5, 6, 4, 2, 3, 7):
-            raw = next(iter(self._decode(self.program.memory.read(pc - size, size) or b"", pc - size)), None)
+            raw = next(
+                iter(self._disassembler.decode(self.program.memory.read(pc - size, size) or b"", pc - size)), None
+            )
             ops = self.lifter.lift(*raw) if raw and raw[1] == size else ()
             if ops and isinstance(ops[-1], ir.Call):
                 return ops[-1]

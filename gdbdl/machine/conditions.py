@@ -48,6 +48,8 @@ class _Condition:
             if self._is_sleep(event):
                 return lap[1][1] if len(lap) == 4 and lap[0] == ("release", self._mutex) else None
             lap += [(event.action, event.address)] if event.action in ("acquire", "release") else []
+            if len(lap) > 4 or lap[:1] not in ([], [("release", self._mutex)]):
+                break
         return None
 
     def _is_sleep(self, event: Event) -> bool:
@@ -67,8 +69,11 @@ class _Condition:
                 return True
         return self._emulator.end == "out of blocks"
 
-    def exits(self) -> Iterator[Position]:
-        """The places from which it leaves the loop, the last tests of a lap first."""
+    def exits(self, slow_too: bool) -> Iterator[Position]:
+        """The places from which it leaves the loop, the last tests of a lap first.
+
+        A lock's own code gives up its mutex at once. Only `slow_too` gives those after which it is long kept.
+        """
         emulator, pending, seen = self._emulator, [self._woken], set[tuple[int, tuple[int, ...]]]()
         fresh: list[Position] = []
         limit = self._sandbox.blocks + _STUDY_BLOCKS
@@ -93,7 +98,7 @@ class _Condition:
             self._touched.update((each.address, each.size) for each in accesses if each.stored is not None)
             if leaves and position is self._woken:
                 return  # it has no condition to test
-            if leaves:
+            if leaves and (slow_too or not emulator.end):
                 yield position
             elif not emulator.end:
                 pending += fresh
@@ -202,14 +207,17 @@ def _mutex_of(emulator: Emulator, condvar: int) -> int | None:
     return sleep.arguments[1] if sleep and sleep.effect and sleep.address == condvar else None
 
 
-def study_waiter(emulator: Emulator, condvar: int, mutex: int | None) -> Waiter:
-    """There may be several ways out of the wait, as for shutting down. One that uses a lock is preferred."""
+def study_waiter(emulator: Emulator, condvar: int, mutex: int | None, thorough: bool = True) -> Waiter:
+    """There may be several ways out of the wait, as for shutting down. One that uses a lock is preferred.
+
+    Unless `thorough`, a thread that uses none may be left with no rehearsal.
+    """
     if not emulator.ours or _is_private(emulator, condvar) or not (mutex := mutex or _mutex_of(emulator, condvar)):
         return Waiter(Rehearsal())
     found: list[Waiter] = []
     with suppress(Fault):
         condition = _Condition(emulator, condvar, mutex)
-        for way_out in condition.exits():
+        for way_out in condition.exits(thorough):
             found.append(condition.follow(way_out))
             if found[-1].uses_as_lock:
                 return found[-1]

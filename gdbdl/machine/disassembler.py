@@ -8,9 +8,10 @@ import struct
 from gdbdl.machine import c_libraries
 
 Raw = tuple[int, int, str, str]  # address, size, mnemonic and operands
+Row = tuple[int, int, bytes, bytes]  # the same, with the text as Capstone has padded it
 
 _MAJOR = 5
-_INSTRUCTION = struct.Struct("8xQH24x32s160sP")  # cs_insn in that version
+_INSTRUCTION = struct.Struct(f"8xQH24x32s160s0P{struct.calcsize('P')}x")  # cs_insn in that version
 _HEAD = struct.Struct(f"I4xQH{_INSTRUCTION.size - 18}x")
 
 
@@ -32,11 +33,14 @@ class Disassembler:
 
     def decode(self, data: bytes, address: int) -> list[Raw]:
         """The instructions up to the first that is invalid or cut short."""
-        rows = _INSTRUCTION.iter_unpack(self._records(data, address))
-        return [(at, size, _text(mnemonic), _text(operands)) for at, size, mnemonic, operands, _ in rows]
+        return list(map(readable, self.rows(data, address).values()))
+
+    def rows(self, data: bytes, address: int) -> dict[int, Row]:
+        """The same by their addresses, for a caller that will make only some of them `readable`."""
+        return {row[0]: row for row in _INSTRUCTION.iter_unpack(self._records(data, address))}
 
     def listing(self, data: bytes, address: int) -> Listing:
-        """The same, for a caller that needs the text of only a few."""
+        """The same in order, with Capstone's ids."""
         return Listing(self._records(data, address))
 
     def _records(self, data: bytes, address: int) -> bytes:
@@ -55,9 +59,9 @@ class Listing:
         self.rows: list[tuple[int, int, int]] = list(_HEAD.iter_unpack(records))  # Capstone's id, address and size
 
     def raw(self, index: int) -> Raw:
-        at, size, mnemonic, operands, _ = _INSTRUCTION.unpack_from(self._records, index * _INSTRUCTION.size)
-        return at, size, _text(mnemonic), _text(operands)
+        return readable(_INSTRUCTION.unpack_from(self._records, index * _INSTRUCTION.size))
 
 
-def _text(field: bytes) -> str:
-    return field.partition(b"\0")[0].decode()
+def readable(row: Row) -> Raw:
+    address, size, mnemonic, operands = row
+    return address, size, mnemonic.partition(b"\0")[0].decode(), operands.partition(b"\0")[0].decode()

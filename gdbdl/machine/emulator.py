@@ -82,6 +82,7 @@ class Emulator(Listener):
             for index, frame in enumerate(self.frames)
             if index >= subject.own_frames and not self.code.is_library(frame)
         ]
+        self._return_addresses = {frame.pc for frame in self.frames}
         self.on_step: Callable[[int, Sequence[int]], None] | None = None
         self.pc = self.frame = 0
         self.calls: tuple[int, ...] = ()
@@ -194,9 +195,11 @@ class Emulator(Listener):
             self.sandbox.set(self._arch.result, 0)
         if address == _THREAD_EXIT:
             return self._stop("finished")
-        if self._has_returned(address):
+        if address in self._return_addresses and self._has_returned(address):
             if self.frames[self.frame].is_signal or self.frame > self.ours[-1]:
                 return self._stop("signal" if self.frames[self.frame].is_signal else "finished")
+        elif address in self.landmarks.plain:
+            self._in_libc = False
         elif callee := self._library_call(address):
             self._callee = callee
             return self._stop()

@@ -14,6 +14,8 @@ class Landmarks:
         self.code, self._program = code, code.program
         self.unknown_switches = 0  # how often a jump through a table was met whose other cases could not be read
         self._entries: dict[int, Callee | None] = {}
+        self._exits: dict[tuple[int, int], ir.Op | None] = {}
+        self.plain: set[int] = set()  # the blocks for which `entry_at` has given None
         self._bound: dict[str, Callee] = {}
         self._cases: dict[int, Sequence[int]] = {}
 
@@ -21,6 +23,7 @@ class Landmarks:
         """The function, if this block is a PLT stub, is in the C library or begins a function that is known by name."""
         if address not in self._entries:
             self._entries[address] = self._entry_at(address, caller)
+            self.plain.update(() if self._entries[address] else (address,))
         return self._entries[address]
 
     def _entry_at(self, address: int, caller: int) -> Callee | None:
@@ -55,11 +58,10 @@ class Landmarks:
 
     def exit_of(self, address: int, size: int) -> ir.Op | None:
         """The branch, jump, call or return that ends these bytes. Unicorn also ends a block for other reasons."""
-        end = address + size
-        while (block := self.code.block(address)) and block[-1].end < end:
-            address = block[-1].end
-        last = block[-1].ops[-1] if block and block[-1].end == end and block[-1].ops else None
-        return last if isinstance(last, ir.CONTROL) else None
+        if (address, size) not in self._exits:
+            ops = self.code.last_of(address, address + size)
+            self._exits[address, size] = ops[-1] if ops and isinstance(ops[-1], ir.CONTROL) else None
+        return self._exits[address, size]
 
     def cases(self, start: int, target: int, register: Callable[[str], int]) -> Sequence[int]:
         """The cases of a switch statement, given the block that has just jumped to one. None for a tail call."""

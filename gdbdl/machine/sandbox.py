@@ -68,7 +68,7 @@ class Sandbox:
         self._latest: tuple[bytes, ...] = ()
         self._code: set[int] = set()
         self._watched: set[tuple[int, int]] = set()
-        self.blocks = 0
+        self.blocks = self._traced_until = 0
 
         cpu.on_syscall(lambda: self._listener.on_syscall())
         cpu.on_unmapped(self._map)
@@ -108,10 +108,12 @@ class Sandbox:
         """Lists every load and store of the code's. This makes it several times slower."""
         accesses: list[Access] = []
         hook = self._cpu.on_access(lambda *access: accesses.append(Access(*access)))
-        self._cpu.forget_code()
+        if self._traced_until != self.blocks:  # else nothing has been translated without such a hook since
+            self._cpu.forget_code()
         try:
             yield accesses
         finally:
+            self._traced_until = self.blocks
             self._cpu.unhook(hook)
 
     def checkpoint(self) -> Checkpoint:

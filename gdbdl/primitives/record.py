@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Literal
 
 from gdbdl.model import Lock, Mode, Traits
+from gdbdl.primitives.mangled import matches
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView
 from gdbdl.primitives.words import Step
 from gdbdl.records import NamedTuple
@@ -20,7 +20,6 @@ ANYTHING = "*"  # as `built_on`: it is tried last, on every wait, whether or not
 EBUSY, ETIMEDOUT = 16, 110
 _MANGLED = ("_Z", "_R")  # by C++ and Rust
 _PARTS = (".cold", ".part", ".constprop", ".isra")  # a compiler's piece or copy of a function, with other arguments
-_MAX_SYMBOL = 512  # characters that are matched; the target chooses its symbols
 
 
 class Effect(NamedTuple):
@@ -85,7 +84,6 @@ class Functions(Mapping[str, Effect]):
         self._named: dict[str, Effect] = {}
         self._patterns: list[tuple[str, Effect]] = []
         self._matched: dict[str, Effect | None] = {}
-        self._any_pattern: re.Pattern[str] | None = None
         self._on_symbol = on_symbol
         self.add(records)
 
@@ -95,17 +93,12 @@ class Functions(Mapping[str, Effect]):
                 self._named.setdefault(name, effect._replace(type=effect.type or record.traits.name))
             self._patterns += [(p, e._replace(type=e.type or record.traits.name)) for p, e in record.patterns.items()]
         self.all = (*self._named.values(), *(effect for _, effect in self._patterns))
-        self._any_pattern = None
 
     def _match(self, name: str) -> Effect | None:
         self._on_symbol(name)
-        if not self._patterns or any(part in name for part in _PARTS):
+        if any(part in name for part in _PARTS):
             return None
-        # Each pattern is marked by an empty group at its end, which is the last to close.
-        marked = (f"(?:{pattern})(?P<p{index}>)" for index, (pattern, _) in enumerate(self._patterns))
-        self._any_pattern = self._any_pattern or re.compile("|".join(marked))
-        match = self._any_pattern.match(name[:_MAX_SYMBOL])
-        return self._patterns[int(match.lastgroup[1:])][1] if match and match.lastgroup else None
+        return next((effect for pattern, effect in self._patterns if matches(pattern, name)), None)
 
     def _find(self, name: str) -> Effect | None:
         if name in self._named or not name.startswith(_MANGLED):

@@ -21,12 +21,14 @@ from gdbdl.target.snapshot import (
     Registers,
     Snapshot,
     Task,
+    alike_at_a_glance,
     registers_from_task,
     stopped_syscall,
 )
 from gdbdl.target.stops import is_restarted, spared_note
 
 _STACK_COPIED = 32 * 1024  # while the thread is stopped, so that it fits the registers
+_STACK_PINNED, _PINNED, _PINNED_ALIKE = 64 * 1024, 256, 64  # bytes; threads in all, and of one kind
 _RED_ZONE = 128
 _SIGNAL_FRAME = 16 * 1024  # how far beneath the stack pointer the kernel saves the registers, with AMX state
 _HANDLER_NANOSECONDS = 10_000_000  # of processor time, after which a thread is taken to be at work
@@ -63,19 +65,23 @@ class LiveSnapshot(Snapshot):
             descriptor = self._descriptor = os.open(f"/proc/{via}/mem", os.O_RDONLY)
             weakref.finalize(self, os.close, descriptor)
             arch = arch_of(header)
-            tasks = {task.tid: task for task in procfs.tasks(arch, pid, tids)}
+            memory = Memory(lambda address, size: _read(descriptor, address, size), arch.word)
+            super().__init__(arch, pid, memory, procfs.regions(via))
+            found = procfs.tasks(arch, pid, tids)
+            tasks = {task.tid: task for task in (map(self._pinned, found) if len(tids) <= _PINNED else found)}
         except OSError:
             from gdbdl.target.refusal import explain
 
             raise explain(pid) from None
-        memory = Memory(lambda address, size: _read(descriptor, address, size), arch.word)
-        super().__init__(arch, pid, memory, procfs.regions(via))
         if not tasks or not self.regions:
             self.check_alive()
             raise Unreadable(f"/proc does not show what the threads of process {pid} wait for", "Try `attach --stop`.")
         self.via, self.was_live = via, True
         self.tasks = tasks
+        if len(tids) > _PINNED:
+            self._pin_crowded_waits()
         self._look_again_at_running()
+        self._read_at = time.monotonic()
         self.auxv = procfs.read(f"/proc/{self.via}/auxv")
         self.roots = [f"/proc/{self.via}/root"]
         self.interrupted: dict[int, Registers] = {}
@@ -117,9 +123,25 @@ class LiveSnapshot(Snapshot):
             time.sleep(min(waited / 4, 0.002))
             for tid, before in list(running.items()):
                 if now := self._now(tid):
-                    self.tasks[tid] = now
+                    self.tasks[tid] = self._pinned(now)
                 if not now or now.sp or _run_time(self.pid, tid) - before > _HANDLER_NANOSECONDS:
                     del running[tid]
+
+    def _pin_crowded_waits(self) -> None:
+        """Of thousands of threads only some of each kind are pinned, for which their waits are read again."""
+        alike = alike_at_a_glance(task for task in self.tasks.values() if task.syscall)
+        chosen = [tid for tids in sorted(alike, key=len) for tid in tids[:_PINNED_ALIKE]][:_PINNED]
+        with suppress(PermissionError):
+            again = procfs.tasks(self.arch, self.pid, chosen)
+            self.tasks.update((task.tid, self._pinned(task)) for task in again if task.syscall)
+
+    def _pinned(self, task: Task) -> Task:
+        """Copy its stack and its futex now. In a busy server most waits are over before their turn comes."""
+        if region := self.region_at(task.sp):
+            self.memory.read_ahead(task.sp, min(task.sp + _STACK_PINNED, region.end))
+        if futex := task.syscall and parse_futex(*task.syscall):
+            self.memory.read_ahead(futex.address, futex.address + 1)
+        return task
 
     def _forget_ended_waits(self) -> None:
         """A stopped thread still shows a wait from which it had been woken. Its lock would look overwritten."""
@@ -259,25 +281,31 @@ class LiveSnapshot(Snapshot):
         same = all(now[name] == then[name] for name in (arch.sp, arch.arguments[0], *arch.callee_saved))
         return same and abs(now[arch.pc] - then[arch.pc]) < 128
 
-    def passing_waits(self, waits: Mapping[int, LockId]) -> set[LockId]:
+    def passing_waits(self, waits: Mapping[int, LockId], patient: bool = True) -> set[LockId]:
         sampled: dict[LockId, list[int]] = {}
         for tid, lock in waits.items():
             if self.tasks[tid].syscall and len(sampled.setdefault(lock, [])) < _WAITERS_SAMPLED:
                 sampled[lock].append(tid)
-        if not sampled:
-            return set()
-        time.sleep(_PASSING)
-
-        def stayed(tid: int) -> bool:
-            task = self.tasks[tid]
-            if self.was_interrupted(tid) or self.takes_signals(task):
-                self._await_sleep(tid)
-                return self.sleeps_as(task) or self.takes_signals(task)
-            return self.sleeps_as(task)
-
-        passing = {lock for lock, tids in sampled.items() if not any(map(stayed, tids))}
+        if sampled and patient:
+            time.sleep(max(self._read_at + _PASSING - time.monotonic(), 0))
+        passing = {lock for lock, tids in sampled.items() if not any(map(self._has_stayed, tids))}
         self.busy_locks.update(map(str, passing))
         return passing
+
+    def _has_stayed(self, tid: int) -> bool:
+        task = self.tasks[tid]
+        if self.sleeps_as(task) or self.takes_signals(task):
+            return True
+        futex = task.syscall and parse_futex(*task.syscall)
+        if futex and futex.timed and self.runnable([tid]):
+            return True  # between two rounds, for all that can be told
+        self.let_settle(tid)
+        return self.sleeps_as(task) or self.takes_signals(task)
+
+    def changed_hands(self, states: Mapping[LockId, tuple[int, int]]) -> set[LockId]:
+        found = {lock for lock, bits in states.items() if self.has_changed(*bits)}
+        self.busy_locks.update(map(str, found))
+        return found
 
     def crowded(self, counts: Mapping[LockId, tuple[int, int]]) -> set[LockId]:
         found: set[LockId] = set()

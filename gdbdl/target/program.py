@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Literal
 
@@ -50,6 +50,7 @@ class Program:
         self._firsts = [regions[0] for regions in self._objects]
         self._starts = [region.start for region in self._firsts]
         self.loaded: dict[int, Module] = {}
+        self.on_site: Callable[[Site], None] = lambda site: None  # is shown each, long before a report needs its line
         self._functions: dict[int, Fde | None] = {}
         self._recent: Fde | None = None
         self._names: dict[int, tuple[str, ...]] = {}
@@ -173,7 +174,9 @@ class Program:
         if not module:
             return Site(pc)
         own = not module.is_runtime and not self.in_libc(pc)
-        return Site(pc, module.path, pc - module.bias, next(iter(self.names(pc)), None), own=own)
+        site = Site(pc, module.path, pc - module.bias, next(iter(self.names(pc)), None), own=own)
+        self.on_site(site)
+        return site
 
     def notes(self) -> list[str]:
         """What was wrong with the files that the analysis reached for."""

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from gdbdl.arch import Arch
-from gdbdl.memory import Memory
+from gdbdl.memory import PAGE, Memory
 from gdbdl.model import LockId
 from gdbdl.records import NamedTuple
 from gdbdl.target.futex import WAIT, WAIT_BITSET, parse_futex
@@ -109,9 +109,13 @@ class Snapshot:
         """Live, these cost as much to read as the waits, so they are read only when asked for."""
         return {tid: name for tid in tids if (name := self.tasks[tid].name)}
 
-    def passing_waits(self, waits: Mapping[int, LockId]) -> set[LockId]:
-        """Of the locks that these threads wait for, those whose waiters have since moved on."""
+    def passing_waits(self, waits: Mapping[int, LockId], patient: bool = True) -> set[LockId]:
+        """Of the locks that these threads wait for, those whose waiters have moved on: in a moment, if `patient`."""
         return {lock for lock in set(waits.values()) if str(lock) in self.busy_locks}
+
+    def changed_hands(self, states: Mapping[LockId, tuple[int, int]]) -> set[LockId]:
+        """Of these locks, each with the address and mask of its owner, those that have since been released."""
+        return {lock for lock in states if str(lock) in self.busy_locks}
 
     def crowded(self, counts: Mapping[LockId, tuple[int, int]]) -> set[LockId]:
         """Of these read locks, each with the address and mask of its count, those that readers pass through."""
@@ -190,6 +194,14 @@ class Snapshot:
         word = self.arch.word
         values = [int.from_bytes(self.auxv[at : at + word], "little") for at in range(0, len(self.auxv), word)]
         return dict(zip(values[::2], values[1::2])).get(tag)
+
+
+def alike_at_a_glance(tasks: Iterable[Task]) -> list[list[int]]:
+    """Stacks are aligned to pages, so threads in the same frames are at the same offset. A few others may be too."""
+    groups: dict[tuple[int, int], list[int]] = {}
+    for tid, _, _, sp, pc in tasks:
+        groups.setdefault((pc, sp % PAGE), []).append(tid)
+    return list(groups.values())
 
 
 def signed(value: int, size: int) -> int:

@@ -7,7 +7,6 @@ import sys
 import time
 from collections import Counter
 
-
 from tests.fuzz import damage, decoders, specimens
 from tests.harness import ROOT, hide_libc_debug_info
 

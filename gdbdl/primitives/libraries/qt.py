@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-
 from gdbdl.model import Lock, Mode, Traits
 from gdbdl.primitives import futex
 from gdbdl.primitives.glibc import condvar
@@ -19,6 +17,7 @@ from gdbdl.primitives.libraries.sleepers import (
     stack_words,
     wait_for,
 )
+from gdbdl.primitives.mangled import matches
 from gdbdl.primitives.ownership import pthread_tid
 from gdbdl.primitives.record import ACQUIRE, RELEASE, Primitive
 from gdbdl.primitives.view import BlockedCall, Decoded, ProcessView, waiting
@@ -50,7 +49,7 @@ def _entered(call: BlockedCall, pattern: str) -> int | None:
     if frame is not None:
         return frame
     callers = range(1, min(len(call.stack.functions()), _MAX_FRAMES))
-    return next((caller - 1 for caller in callers if re.match(pattern, call.stack.callee(caller))), None)
+    return next((caller - 1 for caller in callers if matches(pattern, call.stack.callee(caller))), None)
 
 
 def _handle(view: ProcessView, call: BlockedCall, frame: int, private: int) -> int | None:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from typing import Any, Optional
 
 from gdbdl.model import Lock, Mode, Traits, Wait
+from gdbdl.primitives.mangled import matches
 from gdbdl.primitives.ownership import pthread_tid
 from gdbdl.primitives.record import Effect
 from gdbdl.primitives.view import BlockedCall, ProcessView, new_lock
@@ -56,7 +56,7 @@ def frame_in(call: BlockedCall, pattern: str) -> int | None:
     """The innermost frame whose function matches, or the last of several in a row."""
     found = None
     for index, names in enumerate(call.stack.functions()[:_INNERMOST]):
-        if any(re.match(pattern, name) for name in names):
+        if any(matches(pattern, name) for name in names):
             found = index
         elif found is not None:
             break

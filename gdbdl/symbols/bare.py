@@ -1,0 +1,56 @@
+"""Objects that have nothing but their dynamic symbols, as a distribution's programs do.
+
+GDB would take longer to start than the whole diagnosis, and could add only the plain forms of their names.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+
+from gdbdl.elf.file import ElfFile
+
+_TELLING = (".symtab", ".debug_info", ".zdebug_info", ".gnu_debugdata")
+_NESTED = re.compile(r"_ZNK?(St)?")
+_LENGTH = re.compile(r"[1-9]\d{0,2}")
+_RUST_HASH = re.compile(r"h[0-9a-f]{16}")
+
+
+def is_stripped(file: ElfFile) -> bool:
+    return file.sections.keys().isdisjoint(_TELLING)
+
+
+def has_debug_file(file: ElfFile, path: str, folders: Sequence[str]) -> bool:
+    """Whether anything lies where GDB would look for the debug info of the object at `path`."""
+    return any(map(os.path.exists, _debug_paths(file, path, folders)))
+
+
+def _debug_paths(file: ElfFile, path: str, folders: Sequence[str]) -> Iterator[str]:
+    if file.build_id:
+        identity = file.build_id.hex()
+        yield from (f"{folder}/.build-id/{identity[:2]}/{identity[2:]}.debug" for folder in folders)
+    if file.debuglink:
+        home = os.path.dirname(path)
+        yield from (f"{each}/{file.debuglink[0]}" for each in (home, f"{home}/.debug", *(f + home for f in folders)))
+
+
+def plain_name(symbol: str) -> str | None:
+    """As GDB would give it, less the parameters. None unless it is C's, or C++'s with no template or operator."""
+    if not (symbol.isascii() and symbol.isidentifier()) or symbol.startswith(("_R", "_D")):
+        return None
+    if not symbol.startswith("_Z"):
+        return symbol
+    nested = _NESTED.match(symbol)
+    parts, rest = ["std"] if nested and nested[1] else [], symbol[nested.end() if nested else 2 :]
+    while (nested or not parts) and (length := _LENGTH.match(rest)):
+        end = length.end() + int(length[0])
+        if end > len(rest):
+            return None
+        parts, rest = [*parts, rest[length.end() : end]], rest[end:]
+    if not parts or _RUST_HASH.fullmatch(parts[-1]) or any(part.startswith("_GLOBAL_") for part in parts):
+        return None
+    if nested and rest[:2] in ("C1", "C2", "D0", "D1", "D2"):
+        parts, rest = [*parts, parts[-1] if rest[0] == "C" else f"~{parts[-1]}"], rest[2:]
+    is_whole = rest.startswith("E") if nested else not rest.startswith(("I", "B"))
+    return "::".join(parts) if is_whole else None
