@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NoReturn
 
-from gdbdl import __version__, progress
-from gdbdl.cli import resources, run, scan
-from gdbdl.cli.options import add_gdb_arguments, gdb_options
+from gdbdl import __version__, progress, quick_imports
+from gdbdl.cli import resources
+from gdbdl.cli.options import add_gdb_arguments, gdb_options, seconds
 from gdbdl.errors import GdbdlError, explain_bug
-from gdbdl.report import output, scan_output
+from gdbdl.report import output
 from gdbdl.symbols import gdb_process
 
 _COMMANDS = ("corefile", "attach", "capture", "run", "scan", "gdbinit")
@@ -46,7 +46,8 @@ class _Help(argparse.RawDescriptionHelpFormatter):
         super().__init__(prog, width=_WIDTH)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(only: str | None = None) -> argparse.ArgumentParser:
+    """With `only` that command, which is quicker."""
     parser = argparse.ArgumentParser(
         "gdbdl",
         description="Explain why a Linux process hangs: every deadlock, with its threads, locks and source lines.",
@@ -65,32 +66,47 @@ def _parser() -> argparse.ArgumentParser:
             add_gdb_arguments(subparser)
         return subparser
 
-    attach = command("attach", "diagnose a running process, and leave it running")
-    attach.add_argument("pids", nargs="+", type=_process, metavar="PID|NAME", help="a name is matched as by pgrep")
-    attach.add_argument("--stop", action="store_true", help="use GDB's own attach, which stops the whole process")
-    attach.add_argument("--watch", type=run.seconds, metavar="SECONDS", help="keep looking this long for a deadlock")
-    corefile = command("corefile", "diagnose a core or a capture")
-    corefile.add_argument("core", metavar="CORE", help="plain or compressed, an apport report, or - for standard input")
-    corefile.add_argument("program", nargs="?", metavar="PROGRAM", help="found from the core when left out")
-    corefile.add_argument("--sysroot", metavar="DIR", help="look for the program and its libraries under DIR")
-    capture = command("capture", "save a small core that gives the same diagnosis later", reports=False)
-    capture.add_argument("pid", type=_pid, metavar="PID")
-    capture.add_argument("-o", "--output", metavar="FILE", required=True, help="where to save it")
-    for live in (attach, capture):
-        live.add_argument("--tree", action="store_true", help="examine every descendant too")
-        live.add_argument(
+    def live(subparser: argparse.ArgumentParser) -> None:
+        subparser.add_argument("--tree", action="store_true", help="examine every descendant too")
+        subparser.add_argument(
             "--interrupt", action="store_true", help="stop a thread that may hold a lock even if its system call fails"
         )
-    run.add_arguments(command("run", "run a command under the monitor, and catch a deadlock as it forms"))
-    scan.add_arguments(command("scan", scan_output.SUMMARY, reports=False))
-    command("gdbinit", "print the path of the file to `source` in GDB", reports=False)
+
+    if only in (None, "attach"):
+        attach = command("attach", "diagnose a running process, and leave it running")
+        attach.add_argument("pids", nargs="+", type=_process, metavar="PID|NAME", help="a name is matched as by pgrep")
+        attach.add_argument("--stop", action="store_true", help="use GDB's own attach, which stops the whole process")
+        attach.add_argument("--watch", type=seconds, metavar="SECONDS", help="keep looking this long for a deadlock")
+        live(attach)
+    if only in (None, "corefile"):
+        core = command("corefile", "diagnose a core or a capture")
+        core.add_argument("core", metavar="CORE", help="plain or compressed, an apport report, or - for standard input")
+        core.add_argument("program", nargs="?", metavar="PROGRAM", help="found from the core when left out")
+        core.add_argument("--sysroot", metavar="DIR", help="look for the program and its libraries under DIR")
+    if only in (None, "capture"):
+        capture = command("capture", "save a small core that gives the same diagnosis later", reports=False)
+        capture.add_argument("pid", type=_pid, metavar="PID")
+        capture.add_argument("-o", "--output", metavar="FILE", required=True, help="where to save it")
+        live(capture)
+    if only in (None, "run"):
+        from gdbdl.cli import run
+
+        run.add_arguments(command("run", "run a command under the monitor, and catch a deadlock as it forms"))
+    if only in (None, "scan"):
+        from gdbdl.cli import scan
+        from gdbdl.report import scan_output
+
+        scan.add_arguments(command("scan", scan_output.SUMMARY, reports=False))
+    if only in (None, "gdbinit"):
+        command("gdbinit", "print the path of the file to `source` in GDB", reports=False)
     return parser
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     asks_only = len(argv) < 1 or argv[0] in (*_COMMANDS, "-h", "--help", "--version")
-    parser = _parser()
-    options, extra = parser.parse_known_args(argv if asks_only else ["corefile", *argv])
+    argv = argv if asks_only else ["corefile", *argv]
+    parser = _parser(next((name for name in argv[:1] if name in _COMMANDS), None))
+    options, extra = parser.parse_known_args(argv)
     # argparse gives up on an optional positional once a flag has come between it and the first.
     if options.command == "corefile" and not options.program and len(extra) == 1 and not extra[0].startswith("-"):
         options.program = extra.pop()
@@ -102,31 +118,33 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-def _is_sure_to_need_gdb(options: argparse.Namespace) -> bool:
-    if options.command != "attach" or not isinstance(options.pids[0], int):
-        return True
+def _is_sure_to_need_gdb(pid: int) -> bool:
     from gdbdl.elf.file import ElfFile
     from gdbdl.symbols.bare import is_stripped
 
-    program = ElfFile.open(f"/proc/{options.pids[0]}/exe")
+    program = ElfFile.open(f"/proc/{pid}/exe")
     return bool(program and not is_stripped(program))
 
 
 def _diagnose(options: argparse.Namespace) -> int:
     gc.freeze()
     gc.set_threshold(100_000)  # the run is short, and most of what it makes lives to the end
-    with gdb_process.Gdb(gdb_options(options), started=_is_sure_to_need_gdb(options)) as gdb, progress.shown():
-        if options.command == "attach":
-            from gdbdl.cli.attach import attach
+    pid = options.pids[0] if options.command == "attach" and isinstance(options.pids[0], int) else None
+    if pid and not (options.stop or options.watch):
+        from gdbdl.target import head_start
 
-            report = attach(options, gdb)
-        else:
-            from gdbdl.cli.corefile import corefile
-
-            report = corefile(options, gdb)
+        head_start.begin(pid)
+    with gdb_process.Gdb(gdb_options(options), started=not pid or _is_sure_to_need_gdb(pid)) as gdb:
+        with progress.shown():
+            if options.command == "attach":
+                from gdbdl.cli.attach import attach as diagnose
+            else:
+                from gdbdl.cli.corefile import corefile as diagnose
+            report = diagnose(options, gdb)
+        gdb.dismiss()
+        output.deliver(report, options, sys.stdout)
     from gdbdl.model import EXIT_STATUS
 
-    output.deliver(report, options, sys.stdout)
     return EXIT_STATUS[report.verdict]
 
 
@@ -149,10 +167,14 @@ def execute(argv: Sequence[str]) -> int:
             sys.stdout.buffer.write(os.fsencode(gdb_process.BOOT) + b"\n")
             return 0
         if options.command == "run":
-            return run.run(options)
+            from gdbdl.cli.run import run
+
+            return run(options)
         resources.raise_file_limit()
         if options.command == "scan":
-            return scan.scan(options)
+            from gdbdl.cli.scan import scan
+
+            return scan(options)
         return _capture(options) if options.command == "capture" else _diagnose(options)
     except KeyboardInterrupt:
         print("gdbdl: interrupted", file=sys.stderr)
@@ -167,6 +189,7 @@ def execute(argv: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
+    quick_imports.install()
     # A pipe must not take the place of a standard stream that was closed.
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         pass

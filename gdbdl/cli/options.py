@@ -11,6 +11,15 @@ if TYPE_CHECKING:
     from gdbdl.engine.options import Options
 
 
+def seconds(text: str) -> float:
+    try:
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number of seconds")
+
+
 def add_gdb_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gdb", metavar="PROGRAM", help="the GDB to use")
     parser.add_argument("--debug-dir", metavar="DIR", action="append", default=[], help="look for debug info in DIR")

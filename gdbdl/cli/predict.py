@@ -1,6 +1,6 @@
 """`gdbdl run --predict`: has the command record its lock orders, and reports on them once it has ended.
 
-Every command imports this for its arguments, so the rest is imported late.
+`gdbdl run` always imports this for its arguments, so the rest is imported late.
 """
 
 from __future__ import annotations

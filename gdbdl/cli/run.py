@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import math
 
 from gdbdl.cli import predict
+from gdbdl.cli.options import seconds
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,15 +32,6 @@ def run(options: argparse.Namespace) -> int:
     from gdbdl.cli.supervise import supervise
 
     return supervise(options.argv[1:] if options.argv[:1] == ["--"] else options.argv, options)
-
-
-def seconds(text: str) -> float:
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number of seconds")
 
 
 def _status(text: str) -> int:

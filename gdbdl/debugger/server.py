@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 import gdb
 
+from gdbdl import quick_imports
 from gdbdl.debugger.debug_files import add_debug_file
 from gdbdl.debugger.symbols import GdbSymbols
 from gdbdl.errors import GdbdlError, explain_bug
@@ -72,6 +73,8 @@ class Requests:
     def expand(self, sites: Sequence[Site]) -> list[Stack]:
         fresh = [site for site in sites if site not in self._expanded]
         self._expanded.update(zip(fresh, GdbSymbols(Memory(self._fetch)).expand(fresh)))
+        import gdbdl.debugger.names  # noqa: F401 (asked for next, and the client is still at work)
+
         return [self._expanded[site] for site in sites]
 
     def name(self, wanted: Mapping[int, Sequence[int]], word: int) -> dict[int, str]:
@@ -118,6 +121,7 @@ def serve() -> None:
     requests = Requests(channel)
     with suppress(BrokenPipeError, KeyboardInterrupt):
         channel.send("ready")
+        quick_imports.install()
         while message := channel.receive():
             name, wants_answer, *arguments = message
             try:

@@ -32,10 +32,13 @@ def list_threads(
         *(joined if stuck or len(joined) < SMALL_PROCESS else ()),
     }
     names = snapshot.names(snapshot.tasks if all_names else {*shown, *stuck})
-    threads = {}
+    threads, numbered = {}, snapshot.numbers
     memo: dict[int, Stack] = {}
     for tid, task in snapshot.tasks.items():
         found = waits.by_thread.get(tid)
+        if found and task.syscall and found.lock.category == "event" and tid not in shown and tid not in numbered:
+            threads[tid] = Thread(tid, snapshot.pid, names.get(tid), "idle", found.wait)  # as most of a server are
+            continue
         if found and not task.syscall and not found.wait.spins and tid not in waits.handlers:
             found = None  # it had moved on by the time that its registers were read
         stack: Stack = ()

@@ -53,7 +53,7 @@ def _not_examined(pid: int, error: GdbdlError) -> str:
 
 def worth_describing(report: Report, examinations: Sequence[Examination]) -> list[Examination]:
     """Source lines cost far more than the analysis. In a large tree, only the processes concerned get them."""
-    concerned = _concerned(report)
+    concerned = _concerned(report) if len(examinations) > _DESCRIBED else ()
     return [each for rank, each in enumerate(examinations) if rank < _DESCRIBED or each.report.process.pid in concerned]
 
 

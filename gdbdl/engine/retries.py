@@ -31,12 +31,12 @@ class Retries:
         self.stacks: dict[int, Stack] = {}  # at each one's attempt, wherever in its loop it was found
 
     def find(self, without: Collection[int] = ()) -> None:
-        tasks = {tid: task for tid, task in self._snapshot.tasks.items() if tid not in without}
-        forward = Forward(self._inspector, {})
-        running = [tid for tid, task in tasks.items() if not task.syscall and tid not in self._waits]
-        napping = (tid for tid, task in tasks.items() if self._may_be_between_attempts(task))
+        tasks, forward = self._snapshot.tasks, Forward(self._inspector, {})
+        running = [t for t, task in tasks.items() if not task.syscall and t not in self._waits and t not in without]
         kinds = [[tid] for tid in self._safe_to_stop(self._most_in_the_way(running)[:_MAX_RUNNING])]
-        kinds += few_of_a_kind(self._inspector, napping, _MAX_THREADS)
+        kinds += few_of_a_kind(
+            self._inspector, lambda tid: tid not in without and self._may_be_between_attempts(tasks[tid]), _MAX_THREADS
+        )
         left = _MAX_THREADS
         for members in kinds:
             misses = 0

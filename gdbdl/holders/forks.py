@@ -17,7 +17,7 @@ def _suspended_parent(tid: int, _: int) -> int | None:
     parent, own = int(fields.get("PPid", 0)), fields.get("Tgid", "").encode()
     if procfs.read(f"/proc/{parent}/maps") != procfs.read(f"/proc/{tid}/maps"):
         return None
-    for thread in procfs.thread_ids(parent)[:_MAX_THREADS]:
+    for thread in procfs.thread_ids(parent, _MAX_THREADS):
         if procfs.status(parent, thread).get("State", "").startswith("D"):
             children = procfs.read(f"/proc/{parent}/task/{thread}/children").split()
             if own in children or not children:  # some kernels have no such list

@@ -24,7 +24,7 @@ def find_pools(holds: Holds) -> Pools:
     """A worker is a thread beneath a call through a pointer, to which it would come back for the next task."""
     sleepers = holds.sleepers()
     events = {lock.address for lock in sleepers.values() if lock.address}
-    kinds = few_of_a_kind(holds.search.inspector, sleepers, _MAX_WORKERS)
+    kinds = few_of_a_kind(holds.search.inspector, sleepers.__contains__, _MAX_WORKERS)
     starved: list[Finding] = []
     pending: set[int] = set()
     forward, wasted = holds.search.forward, 0

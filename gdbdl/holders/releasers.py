@@ -43,7 +43,7 @@ def add_releasers(holds: Holds, wanted: Iterable[int], explained: Collection[int
     # These could be on a cycle. The rest are only of interest, and one of each kind will do.
     stuck = [tid for tid, found in waits.items() if _may_be_stuck(found)]
     if len(stuck) > _MAX_THREADS:
-        few = few_of_a_kind(holds.search.inspector, stuck, _MAX_THREADS)
+        few = few_of_a_kind(holds.search.inspector, set(stuck).__contains__, _MAX_THREADS)
         stuck = [*(tid for members in few for tid in members), *stuck]
     rest = holds.tids if all_asleep else map(holds.stacks.representative, holds.tids) if pressing else ()
     threads = list(dict.fromkeys([*lockers, *stuck, *rest]))[:_MAX_THREADS]
@@ -95,8 +95,11 @@ def _place_spin_locks(holds: Holds) -> None:
 
 def _lockers(holds: Holds, sleepers: dict[int, Lock]) -> dict[int, bool]:
     """The threads whose condition variable or futex is part of a lock, each with whether it holds that lock already."""
-    candidates = (tid for tid, lock in sleepers.items() if lock.traits.with_mutex or _is_empty_counter(holds, lock))
-    few = few_of_a_kind(holds.search.inspector, candidates, _MAX_THREADS)
+
+    def may_be_locker(tid: int) -> bool:
+        return tid in sleepers and (sleepers[tid].traits.with_mutex or _is_empty_counter(holds, sleepers[tid]))
+
+    few = few_of_a_kind(holds.search.inspector, may_be_locker, _MAX_THREADS)
     few = [tids for tids in few if len(tids) <= _POOL or len({sleepers[tid].id for tid in tids}) > 1]
     found: dict[int, bool] = {}
     forward, wasted = holds.search.forward, 0
@@ -121,8 +124,8 @@ def _is_empty_counter(holds: Holds, lock: Lock) -> bool:
 
 def _in_large_process(holds: Holds, sleepers: dict[int, Lock]) -> dict[int | None, Lock]:
     """The events that may be locks, and whose sleepers are not a crowd."""
-    candidates = [tid for tid, lock in sleepers.items() if lock.traits.may_be_lock and not holds.waits[tid].wait.timed]
-    few = few_of_a_kind(holds.search.inspector, candidates, _CROWD)
+    candidates = {tid for tid, lock in sleepers.items() if lock.traits.may_be_lock and not holds.waits[tid].wait.timed}
+    few = few_of_a_kind(holds.search.inspector, candidates.__contains__, _CROWD)
     return {sleepers[tid].address: sleepers[tid] for members in few for tid in members}
 
 

@@ -39,6 +39,7 @@ class _Condition:
         self._woken = emulator.save()
         self._variables: dict[tuple[int, int], None] = {}  # what the condition is worked out from
         self._touched: set[tuple[int, int]] = set()
+        self._takes_others = False  # locks, on some lap
         self._guard = self._outer_mutex() or mutex
 
     def _outer_mutex(self) -> int | None:
@@ -67,12 +68,14 @@ class _Condition:
             ) and self._guard != self._mutex
             if (event.action, event.address) == ("release", self._guard) and not is_going_to_sleep:
                 return True
+            self._takes_others |= event.action == "acquire" and event.address not in (self._mutex, self._guard)
         return self._emulator.end == "out of blocks"
 
-    def exits(self, slow_too: bool) -> Iterator[Position]:
+    def exits(self, thorough: bool) -> Iterator[Position]:
         """The places from which it leaves the loop, the last tests of a lap first.
 
-        A lock's own code gives up its mutex at once. Only `slow_too` gives those after which it is long kept.
+        A lock's own loop takes no other lock, and gives up its mutex at once when it ends. Unless `thorough`, the
+        loops and the ways out that do otherwise are left alone.
         """
         emulator, pending, seen = self._emulator, [self._woken], set[tuple[int, tuple[int, ...]]]()
         fresh: list[Position] = []
@@ -96,9 +99,9 @@ class _Condition:
                 leaves = self._leaves()
             emulator.on_step = None
             self._touched.update((each.address, each.size) for each in accesses if each.stored is not None)
-            if leaves and position is self._woken:
-                return  # it has no condition to test
-            if leaves and (slow_too or not emulator.end):
+            if position is self._woken and (leaves or (self._takes_others and not thorough)):
+                return  # it has no condition to test, or is a worker's round
+            if leaves and (thorough or not emulator.end):
                 yield position
             elif not emulator.end:
                 pending += fresh

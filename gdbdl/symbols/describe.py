@@ -104,10 +104,14 @@ def _is_asked(site: Site) -> bool:
 
 def needs_symbols(report: Report) -> bool:
     """False where an interpreter's frames say all that there is to say."""
-    stacks = {id(stack): stack for t in report.threads.values() for stack in (t.stack, *(h.stack for h in t.holds))}
-    is_interpreted = any(site.language == "python" for stack in stacks.values() for site in stack)
-    nameless = (lock for lock in report.locks.values() if lock.region and not lock.name and lock.category == "lock")
-    return not is_interpreted or any(nameless) or any(_is_asked(site) for stack in stacks.values() for site in stack)
+    stacks = (stack for t in report.threads.values() for stack in (t.stack, *(h.stack for h in t.holds)) if stack)
+    is_interpreted, seen = False, set[int]()
+    for stack in (stack for stack in stacks if id(stack) not in seen):
+        seen.add(id(stack))
+        if any(map(_is_asked, stack)):
+            return True
+        is_interpreted = is_interpreted or any(site.language == "python" for site in stack)
+    return not is_interpreted or any(k.region and not k.name and k.category == "lock" for k in report.locks.values())
 
 
 def with_lines(stack: Stack, expanded: Mapping[Site, Stack]) -> Stack:

@@ -204,6 +204,12 @@ class Gdb:
         how = f"signal {-status}" if status < 0 else f"exit status {status}"
         return GdbdlError(f"GDB died ({how}){f': {words}' if words else ''}", "Try again, or name another with --gdb.")
 
+    def dismiss(self) -> None:
+        """Have it end meanwhile, so that `close` need not wait while its memory is freed."""
+        if self._pid and not self.attached:
+            with suppress(ProcessLookupError):
+                os.killpg(self._pid, signal.SIGKILL)
+
     def close(self, exiting: bool = False) -> int:
         """Gives its exit status. One that is attached gets the time to detach; it does so when the channel closes."""
         if not self._pid:

@@ -12,7 +12,7 @@ from gdbdl.elf import arch_of
 from gdbdl.errors import GdbdlError
 from gdbdl.memory import PAGE, Memory
 from gdbdl.model import LockId
-from gdbdl.target import procfs
+from gdbdl.target import head_start, procfs
 from gdbdl.target.futex import LOCK_PI, LOCK_PI2, parse_futex
 from gdbdl.target.snapshot import (
     DELETED,
@@ -21,14 +21,13 @@ from gdbdl.target.snapshot import (
     Registers,
     Snapshot,
     Task,
-    alike_at_a_glance,
     registers_from_task,
     stopped_syscall,
 )
 from gdbdl.target.stops import is_restarted, spared_note
 
 _STACK_COPIED = 32 * 1024  # while the thread is stopped, so that it fits the registers
-_STACK_PINNED, _PINNED, _PINNED_ALIKE = 64 * 1024, 256, 64  # bytes; threads in all, and of one kind
+_STACK_PINNED, _PINNED, _PINNED_ALIKE = 64 * 1024, 256, 16  # bytes; threads in all, and of one kind
 _RED_ZONE = 128
 _SIGNAL_FRAME = 16 * 1024  # how far beneath the stack pointer the kernel saves the registers, with AMX state
 _HANDLER_NANOSECONDS = 10_000_000  # of processor time, after which a thread is taken to be at work
@@ -54,11 +53,11 @@ class LiveSnapshot(Snapshot):
     def __init__(self, pid: int) -> None:
         fields = procfs.status(pid)
         pid = int(fields.get("Tgid", pid))
-        tids = procfs.thread_ids(pid)
-        if len(tids) > MAX_THREADS:
+        if int(fields.get("Threads", 0)) > MAX_THREADS:
             raise GdbdlError(f"process {pid} has more than {MAX_THREADS} threads, which is gdbdl's limit")
         # Once the main thread has exited, only another thread's entry shows the memory and the files.
-        via = next((tid for tid in (pid, *tids) if os.path.exists(f"/proc/{tid}/exe")), pid)
+        tids = [pid] if os.path.exists(f"/proc/{pid}/exe") else procfs.thread_ids(pid)
+        via = next((tid for tid in tids if os.path.exists(f"/proc/{tid}/exe")), pid)
         try:
             with open(f"/proc/{via}/exe", "rb") as program:
                 header = program.read(64)
@@ -67,7 +66,9 @@ class LiveSnapshot(Snapshot):
             arch = arch_of(header)
             memory = Memory(lambda address, size: _read(descriptor, address, size), arch.word)
             super().__init__(arch, pid, memory, procfs.regions(via))
-            found = procfs.tasks(arch, pid, tids)
+            early = head_start.collect(pid)
+            tids = [tid for tid, _ in early] or procfs.thread_ids(pid)
+            found = procfs.parse_tasks(arch, early or procfs.wait_lines(pid, tids))
             tasks = {task.tid: task for task in (map(self._pinned, found) if len(tids) <= _PINNED else found)}
         except OSError:
             from gdbdl.target.refusal import explain
@@ -78,9 +79,9 @@ class LiveSnapshot(Snapshot):
             raise Unreadable(f"/proc does not show what the threads of process {pid} wait for", "Try `attach --stop`.")
         self.via, self.was_live = via, True
         self.tasks = tasks
+        self._look_again_at_running()
         if len(tids) > _PINNED:
             self._pin_crowded_waits()
-        self._look_again_at_running()
         self._read_at = time.monotonic()
         self.auxv = procfs.read(f"/proc/{self.via}/auxv")
         self.roots = [f"/proc/{self.via}/root"]
@@ -129,8 +130,7 @@ class LiveSnapshot(Snapshot):
 
     def _pin_crowded_waits(self) -> None:
         """Of thousands of threads only some of each kind are pinned, for which their waits are read again."""
-        alike = alike_at_a_glance(task for task in self.tasks.values() if task.syscall)
-        chosen = [tid for tids in sorted(alike, key=len) for tid in tids[:_PINNED_ALIKE]][:_PINNED]
+        chosen = [tid for tids in sorted(self.alike, key=len) for tid in tids[:_PINNED_ALIKE]][:_PINNED]
         with suppress(PermissionError):
             again = procfs.tasks(self.arch, self.pid, chosen)
             self.tasks.update((task.tid, self._pinned(task)) for task in again if task.syscall)

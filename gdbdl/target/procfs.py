@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import islice
 
 from gdbdl.arch import Arch
 from gdbdl.records import NamedTuple
@@ -31,9 +32,10 @@ def status(pid: int, tid: int | None = None) -> dict[str, str]:
     return {key: value.strip() for key, _, value in (line.partition(":") for line in text.split("\n"))}
 
 
-def thread_ids(pid: int) -> list[int]:
+def thread_ids(pid: int, most: int | None = None) -> list[int]:
     try:
-        return [int(name) for name in os.listdir(f"/proc/{pid}/task")]
+        with os.scandir(f"/proc/{pid}/task") as entries:
+            return [int(entry.name) for entry in islice(entries, most)]
     except OSError:
         return []
 
@@ -41,10 +43,8 @@ def thread_ids(pid: int) -> list[int]:
 def regions(tid: int) -> list[Region]:
     """The mappings, less guard pages: each thread has one, and nothing can lie in it."""
     found = []
-    for line in os.fsdecode(read(f"/proc/{tid}/maps")).split("\n")[:-1]:
+    for line in [line for line in os.fsdecode(read(f"/proc/{tid}/maps")).split("\n")[:-1] if " ---p " not in line[:40]]:
         span, permissions, rest = line.split(" ", 2)
-        if permissions == "---p":
-            continue
         start, _, end = span.partition("-")
         if rest == "00000000 00:00 0 ":
             found.append(Region(int(start, 16), int(end, 16), "", 0, permissions))
@@ -57,8 +57,16 @@ def regions(tid: int) -> list[Region]:
 
 def tasks(arch: Arch, pid: int, tids: Iterable[int]) -> Iterator[Task]:
     """What each thread is doing, leaving out those that have exited. Raises PermissionError if that is kept secret."""
+    return parse_tasks(arch, wait_lines(pid, tids))
+
+
+def wait_lines(pid: int, tids: Iterable[int]) -> Iterator[tuple[int, bytes]]:
+    return _thread_files(pid, tids, b"syscall")
+
+
+def parse_tasks(arch: Arch, lines: Iterable[tuple[int, bytes]]) -> Iterator[Task]:
     calls: dict[bytes, Syscall | None] = {}  # one parse for all threads that sleep in the same call
-    for tid, line in _thread_files(pid, tids, b"syscall"):
+    for tid, line in lines:
         if line.startswith(b"running"):
             yield Task(tid, None, None)
             continue

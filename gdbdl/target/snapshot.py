@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -129,6 +130,14 @@ class Snapshot:
         self.tasks[tid] = self.tasks[tid]._replace(syscall=None)
 
     @cached_property
+    def alike(self) -> list[list[int]]:
+        """Stacks are aligned to pages, so threads in the same frames are at the same offset. Others may be too."""
+        groups: defaultdict[int, list[int]] = defaultdict(list)
+        for tid, _, _, sp, pc in self.tasks.values():
+            groups[pc * PAGE + sp % PAGE].append(tid)
+        return list(groups.values())
+
+    @cached_property
     def _by_stack_pointer(self) -> list[tuple[int, int]]:
         return sorted((task.sp, tid) for tid, task in self.tasks.items())
 
@@ -194,14 +203,6 @@ class Snapshot:
         word = self.arch.word
         values = [int.from_bytes(self.auxv[at : at + word], "little") for at in range(0, len(self.auxv), word)]
         return dict(zip(values[::2], values[1::2])).get(tag)
-
-
-def alike_at_a_glance(tasks: Iterable[Task]) -> list[list[int]]:
-    """Stacks are aligned to pages, so threads in the same frames are at the same offset. A few others may be too."""
-    groups: dict[tuple[int, int], list[int]] = {}
-    for tid, _, _, sp, pc in tasks:
-        groups.setdefault((pc, sp % PAGE), []).append(tid)
-    return list(groups.values())
 
 
 def signed(value: int, size: int) -> int:

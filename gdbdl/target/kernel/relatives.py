@@ -52,7 +52,7 @@ class KernelSleep(NamedTuple):
 def children(host: Host, pid: int) -> Children:
     depth = len(host.status(pid).get("NSpid", "0").split()) - 1
     # A /proc that is mounted with hidepid leaves setuid children out of the table, but not out of these lists.
-    listed = _listed_children(pid, procfs.thread_ids(pid)[:_MAX_THREADS_ASKED])
+    listed = _listed_children(pid, procfs.thread_ids(pid, _MAX_THREADS_ASKED))
     found = tuple(_child(host, child, depth) for child in dict.fromkeys([*host.children(pid), *listed]))
     group = int(host.status(pid).get("NSpgid", "0").split()[-1])
     return Children(found, group, signals.catches_child(host, pid), signals.handler_among(host, [pid]))
