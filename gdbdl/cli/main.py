@@ -120,10 +120,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _is_sure_to_need_gdb(pid: int) -> bool:
     from gdbdl.elf.file import ElfFile
-    from gdbdl.symbols.bare import is_stripped
+    from gdbdl.symbols.bare import has_debug_info
 
     program = ElfFile.open(f"/proc/{pid}/exe")
-    return bool(program and not is_stripped(program))
+    return bool(program and has_debug_info(program))
 
 
 def _diagnose(options: argparse.Namespace) -> int:

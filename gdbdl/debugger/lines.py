@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 
 import gdb
 
@@ -10,6 +11,7 @@ from gdbdl.model import Site, Stack
 
 _MAX_INLINED = 64
 _SYMBOL = re.compile(r"(.+?)(?: \+ (\d+))? in section ")
+_MANGLED = re.compile(r"_[ZR][A-Za-z0-9_.$]{1,4096}")
 _CLONE = re.compile(r"( \[clone [^]]*\]|\.(cold|part|isra|constprop|lto_priv|llvm)\b[.\d]*|::h[0-9a-f]{16})+$")
 
 
@@ -20,6 +22,14 @@ def symbol_at(address: int) -> tuple[str, int] | None:
     except (gdb.error, UnicodeError):
         return None
     return (match[1], int(match[2] or 0)) if match else None
+
+
+def demangled(symbol: str) -> str:
+    """Only a name that has nothing but the characters of a mangled one gets into the command."""
+    with suppress(gdb.error, UnicodeError):
+        if _MANGLED.fullmatch(symbol):
+            return gdb.execute(f"demangle -l c++ -- {symbol}", to_string=True).strip()  # which does Rust's too
+    return symbol
 
 
 def plain(function: str) -> str:
@@ -60,11 +70,9 @@ def _expand(site: Site) -> Stack:
         block = block.superblock
     if found:
         return tuple(found)
-    symbol = symbol_at(site.pc) if site.function else None
+    function_name = site.function and plain((symbol_at(site.pc) or (demangled(site.function),))[0])
     file = _path(symtab) if symtab and line else None
-    return (
-        site._replace(function=plain(symbol[0]) if symbol else site.function, file=file, line=line if file else None),
-    )
+    return (site._replace(function=function_name, file=file, line=line if file else None),)
 
 
 def _declared_at(function: gdb.Symbol) -> set[int]:

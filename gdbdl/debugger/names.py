@@ -10,12 +10,13 @@ from itertools import islice
 
 import gdb
 
-from gdbdl.debugger.lines import symbol_at
+from gdbdl.debugger.lines import demangled, symbol_at
 from gdbdl.debugger.objects import (
     REFERENCES,
     Object,
     allocated,
     is_lock,
+    is_opaque,
     lock_at,
     may_lead_to_lock,
     pointees,
@@ -26,6 +27,7 @@ from gdbdl.records import NamedTuple
 from gdbdl.symbols.describe import is_system_source
 
 _THREADS, _FRAMES, _VARIABLES, _OBJECTS, _HOPS = 32, 48, 2000, 3000, 3
+_OPAQUE_SIZE = 1 << 16  # bytes that a structure is taken to have at most, if it is only declared
 _REPEATS = 8  # frames that are passed over, since an inner one is at the same place, before a walk ends
 _FAULTS = (gdb.error, RuntimeError, TypeError, ValueError, OverflowError, ZeroDivisionError)
 # These have no size, so in a stripped program they seem to cover whatever comes after them.
@@ -44,16 +46,32 @@ class _Name(NamedTuple):
     text: str
 
 
+class Names(NamedTuple):
+    texts: dict[int, str]
+    untyped: set[int]  # those that lie in a variable, or behind a pointer, whose type GDB does not have
+
+
 def find_names(
-    wanted: Mapping[int, Sequence[int]], threads: Mapping[int, gdb.InferiorThread], memory: Memory
-) -> dict[int, str]:
-    """`wanted` has, for each address, the threads whose variables may lead to it. Changes the selected thread."""
-    names = {address: _Name(False, 0, name) for address in wanted if (name := _static_name(address))}
+    wanted: Mapping[int, Sequence[int]],
+    threads: Mapping[int, gdb.InferiorThread],
+    memory: Memory,
+    linked: Mapping[int, tuple[str, int]],
+) -> Names:
+    """`wanted` has, for each address, the threads whose variables may lead to it. Changes the selected thread.
+
+    `linked` has the symbol and the offset of those in a file that GDB was not given.
+    """
+    given = {address: (demangled(symbol), offset) for address, (symbol, offset) in linked.items()}
+    fixed = {address: _static_name(address, symbol_at(address) or given.get(address)) for address in wanted}
+    names = {address: _Name(False, 0, name) for address, (name, _) in fixed.items() if name}
     statics: dict[int, list[Object]] = {}
+    hidden: set[int] = set()
 
     def search(roots: Iterable[Object], addresses: set[int], hops: int = _HOPS) -> None:
         for address, name in _search(roots, addresses, memory, hops):
-            if address not in names or name[:2] < names[address][:2]:
+            if not name:
+                hidden.add(address)
+            elif address not in names or name[:2] < names[address][:2]:
                 names[address] = name
 
     def unnamed() -> set[int]:
@@ -68,16 +86,17 @@ def find_names(
     longest = max((name.hops for name in names.values()), default=0)
     roots = [found for file in statics.values() for found in file]
     search(roots, unnamed() | {a for a in names if names[a].hops}, _HOPS if unnamed() else longest - 1)
-    return {address: name.text for address, name in names.items()}
+    untyped = {address for address, (name, is_typed) in fixed.items() if name and not is_typed} | hidden & unnamed()
+    return Names({address: name.text for address, name in names.items()}, untyped)
 
 
-def _static_name(address: int) -> str | None:
-    symbol = symbol_at(address)
+def _static_name(address: int, symbol: tuple[str, int] | None) -> tuple[str | None, bool]:
+    """With whether more debug info could add nothing."""
     if not symbol or _LINKER_MARK.match(symbol[0]):
-        return None
+        return None, False
     linked, offset = symbol
     if linked.startswith("guard variable for "):
-        return linked.removeprefix("guard variable ")
+        return linked.removeprefix("guard variable "), True
     name = _RUST_STATIC.sub(r"\1", _DECORATION.sub("", linked))
     declared = re.sub(r"::h[0-9a-f]{16}.*|\.(lto_priv|llvm).*", "", linked)
     with suppress(*_FAULTS):
@@ -87,8 +106,11 @@ def _static_name(address: int) -> str | None:
                 if variable.symtab.filename.endswith(".rs"):  # some versions of GDB leave its hash out
                     name = name.rpartition("::")[2]
                 lock = lock_at(Object(name, variable.type, address - offset), address)
-                if lock:
-                    return lock.path
+                return lock.path if lock else _with_offset(name, offset), True
+    return _with_offset(name, offset), False
+
+
+def _with_offset(name: str, offset: int) -> str:
     return f"{name}+{offset:#x}" if offset else name
 
 
@@ -160,8 +182,10 @@ def _object(symbol: gdb.Symbol, frame: gdb.Frame, memory: Memory) -> Object | No
     return found if address and not is_any_lock else None
 
 
-def _search(roots: Iterable[Object], addresses: set[int], memory: Memory, hops: int) -> Iterator[tuple[int, _Name]]:
-    """Breadth first, so that the shortest way comes first."""
+def _search(
+    roots: Iterable[Object], addresses: set[int], memory: Memory, hops: int
+) -> Iterator[tuple[int, _Name | None]]:
+    """Breadth first, so that the shortest way comes first. None is for a way that a missing type may hide."""
     left = set(addresses)
     queue, seen = deque(sorted(roots, key=lambda root: root.hops)), set[tuple[int, str, str]]()
     while queue and left and len(seen) < _OBJECTS:
@@ -173,9 +197,11 @@ def _search(roots: Iterable[Object], addresses: set[int], memory: Memory, hops: 
                 continue
             seen.add(key)
             for address in [address for address in left if address >= found.address]:
-                if name := _name_within(found, address, memory):
+                if not is_opaque(found.type) and (name := _name_within(found, address, memory)):
                     yield address, name
                     left -= set() if name.is_alias else {address}
+                elif address - found.address < (found.type.sizeof or _OPAQUE_SIZE):
+                    yield address, None
             if found.hops < hops:
                 queue += pointees(found, memory)
 

@@ -105,12 +105,17 @@ def _wraps_one_lock(kind: gdb.Type, fields: list[gdb.Field]) -> bool:
     return (sum(code in _AGGREGATES for code in parts) or parts.count(gdb.TYPE_CODE_PTR)) <= 1
 
 
+def is_opaque(kind: gdb.Type) -> bool:
+    """Whether it is a structure that is only declared, in the debug info that GDB has read."""
+    return kind.strip_typedefs().code == gdb.TYPE_CODE_STRUCT and not kind.strip_typedefs().sizeof
+
+
 def may_lead_to_lock(kind: gdb.Type) -> bool:
     """A guard does lead to one, but under the guard's name."""
     plain = kind.strip_typedefs()
     if plain.code in (gdb.TYPE_CODE_PTR, *REFERENCES):
         target = plain.target().strip_typedefs()
-        return target.sizeof >= 4 and target.code not in (gdb.TYPE_CODE_FUNC, gdb.TYPE_CODE_FLT)
+        return (target.sizeof >= 4 or is_opaque(target)) and target.code not in (gdb.TYPE_CODE_FUNC, gdb.TYPE_CODE_FLT)
     return is_lock(kind) or (plain.code in _AGGREGATES and not _is_guard(kind))
 
 

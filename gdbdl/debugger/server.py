@@ -6,7 +6,7 @@ No text of the target's goes into a GDB command: files are named by descriptor, 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -26,10 +26,14 @@ if TYPE_CHECKING:
     from gdbdl.engine.options import Options
     from gdbdl.symbols.gdb_process import GdbOptions
 
+_SMALL_FILE = 8 << 20  # bytes. GDB reads one of less in a tenth of a second or so.
+
 
 class Requests:
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
+        self._loads: list[tuple[str, int, str | None]] = []
+        self._copies: list[int] = []  # slim ones, that GDB was given in place of some of those files
         self._expanded: dict[Site, Stack] = {}
 
     def _run(self, command: str) -> bool:
@@ -54,7 +58,11 @@ class Requests:
     def supports(self, architecture: str) -> bool:
         return self._run(f"set architecture {architecture}")
 
-    def load(self, path: str, bias: int, debug: str | None = None) -> None:
+    def load(self, path: str, bias: int, debug: str | None = None, may_slim: bool = False) -> None:
+        self._loads.append((path, bias, debug))
+        if may_slim and not debug and (copy := _slim_copy(path)) is not None:
+            self._copies.append(copy)
+            path = f"/proc/self/fd/{copy}"
         before = gdb.objfiles()
         self._run(f"add-symbol-file {path} -o {bias:#x}")
         for objfile in gdb.objfiles() if debug else ():
@@ -65,7 +73,13 @@ class Requests:
         vars(self).pop("_layouts", None)  # its types go with the files
         self._expanded.clear()
         self._run("core-file")
+        self._drop_files()
+
+    def _drop_files(self) -> None:
         self._run("symbol-file")
+        self._loads = []
+        while self._copies:
+            os.close(self._copies.pop())
 
     def open_core(self, path: str) -> None:
         self._run(f"core-file {path}")
@@ -77,8 +91,23 @@ class Requests:
 
         return [self._expanded[site] for site in sites]
 
-    def name(self, wanted: Mapping[int, Sequence[int]], word: int) -> dict[int, str]:
-        return GdbSymbols(Memory(self._fetch, word)).name(wanted)
+    def name(
+        self,
+        wanted: Mapping[int, Sequence[int]],
+        word: int,
+        linked: Mapping[int, tuple[str, int]] | None = None,
+        held: Collection[int] = (),
+    ) -> dict[int, str]:
+        """A `held` lock that a slim copy cannot name is worth reading the whole file for."""
+        symbols = GdbSymbols(Memory(self._fetch, word))
+        names = symbols.find(wanted, linked or {})
+        if not self._copies or names.untyped.isdisjoint(held):
+            return names.texts
+        loads = self._loads
+        self._drop_files()
+        for each in loads:
+            self.load(*each)
+        return symbols.find(wanted, linked or {}).texts
 
     def layouts(self, question: str, subject: int) -> object:
         return self._layouts.answer(question, subject)
@@ -113,6 +142,18 @@ class Requests:
 
     def save_core(self, path: str) -> bool:
         return self._run(f"generate-core-file {path}")
+
+
+def _slim_copy(path: str) -> int | None:
+    """A GDB may have been built with a Python that cannot make a file in memory."""
+    with suppress(OSError):
+        if hasattr(os, "memfd_create") and os.stat(path).st_size > _SMALL_FILE:
+            from gdbdl.elf.file import ElfFile
+            from gdbdl.elf.slim import slim_copy
+
+            file = ElfFile.open(path)
+            return slim_copy(file) if file else None
+    return None
 
 
 def serve() -> None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 import gdb
 
@@ -11,6 +12,9 @@ from gdbdl.debugger import lines
 from gdbdl.debugger.session import tid_of
 from gdbdl.memory import Memory
 from gdbdl.model import Site, Stack
+
+if TYPE_CHECKING:
+    from gdbdl.debugger.names import Names
 
 
 @contextmanager
@@ -38,8 +42,11 @@ class GdbSymbols:
     def expand(self, sites: Sequence[Site]) -> list[Stack]:
         return [lines.expand(site) for site in sites]
 
-    def name(self, wanted: Mapping[int, Sequence[int]]) -> dict[int, str]:
+    def name(self, wanted: Mapping[int, Sequence[int]], held: Collection[int] = ()) -> dict[int, str]:
+        return self.find(wanted, {}).texts
+
+    def find(self, wanted: Mapping[int, Sequence[int]], linked: Mapping[int, tuple[str, int]]) -> Names:
         from gdbdl.debugger.names import find_names
 
         with selection_kept():
-            return find_names(wanted, threads_by_tid() if any(wanted.values()) else {}, self._memory)
+            return find_names(wanted, threads_by_tid() if any(wanted.values()) else {}, self._memory, linked)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import struct
 from array import array
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Union
@@ -67,6 +67,7 @@ class FrameTable:
         self._read, self._word = read, word
         self._sources: list[_Source] = []
         self._debug_frame: tuple[Callable[[], bytes], int] | None = None
+        self._written: dict[int, Sequence[int]] = {}  # each source's places, in order
         self._cies: dict[tuple[bool, int], Cie] = {}
 
     def add_indexed(self, address: int, size: int) -> None:
@@ -122,8 +123,10 @@ class FrameTable:
         for source in self._sources:
             index = bisect_right(source.starts, start - source.origin) - 1
             if index >= 0 and source.starts[index] == start - source.origin:
-                earlier = max(filter(source.places[index].__gt__, source.places), default=None)
-                return None if earlier is None else self._decode(source, earlier)
+                if id(source) not in self._written:
+                    self._written[id(source)] = array("q", sorted(source.places))
+                rank = bisect_left(self._written[id(source)], source.places[index])
+                return self._decode(source, self._written[id(source)][rank - 1]) if rank else None
         return None
 
     def _entry(self, source: _Source, address: int) -> tuple[int, Cursor]:

@@ -284,9 +284,10 @@ class Module:
         starts = (table.function_around(address - self.bias) for table in self._symbol_tables())
         return next((start + self.bias for start in starts if start is not None), None)
 
-    def exported_around(self, address: int) -> elf.Symbol | None:
-        """The dynamic symbol of the variable that covers an address."""
-        found = self._dynamic_symbols.object_around(address - self.bias)
+    def variable_around(self, address: int) -> elf.Symbol | None:
+        inside = address - self.bias
+        start = max((load.address for load in self._loads if load.address <= inside), default=0)
+        found = next(filter(None, (table.object_around(inside, start) for table in self._symbol_tables())), None)
         return found and found._replace(address=found.address + self.bias)
 
     def symbol(self, name: str) -> elf.Symbol | None:

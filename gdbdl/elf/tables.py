@@ -11,6 +11,8 @@ from gdbdl.elf import Symbol, string_at
 
 RELA_SIZE = 24
 _STT_OBJECT, _STT_FUNC, _STT_GNU_IFUNC = 1, 2, 10
+_LOW = 0xFFFFFFFF
+_SEARCHES = 12  # that cost as much as a set, which then answers those that would find nothing
 _MAX_MATCHES = 256
 _MAX_SORTED = 50_000
 
@@ -39,6 +41,8 @@ class SymbolTable:
         self._entries, self._strings, self._word = entries, strings, word
         self._size = 24 if word == 8 else 16
         self._functions: list[tuple[int, int]] | None = None
+        self._starts: dict[int, list[int]] = {}
+        self._searches = 0
 
     @cached_property
     def _names(self) -> bytes:
@@ -48,13 +52,20 @@ class SymbolTable:
     def _addresses(self) -> bytes:
         return _column(self._entries, self._size, self._word)  # the low half of st_value
 
+    @cached_property
+    def _address_set(self) -> frozenset[int]:
+        return frozenset(memoryview(self._addresses).cast("I"))
+
     def name(self, index: int) -> str:
         start = index * self._size
         return string_at(self._strings, int.from_bytes(self._entries[start : start + 4], "little"))
 
     def at(self, address: int) -> list[Symbol]:
         """Every alias of the function or object that starts here."""
-        found = self._having(self._addresses, address & 0xFFFFFFFF) if address > 0 else []
+        self._searches += 1
+        if address <= 0 or (self._searches > _SEARCHES and address & _LOW not in self._address_set):
+            return []
+        found = self._having(self._addresses, address & _LOW)
         return [symbol for symbol in found if symbol.address == address]
 
     def named(self, name: str) -> Symbol | None:
@@ -80,16 +91,13 @@ class SymbolTable:
         )
         return start if start <= address < start + size else None
 
-    def object_around(self, address: int) -> Symbol | None:
-        """The variable that covers an address."""
-        below = bisect_right(self._sorted_addresses, address & 0xFFFFFFFF)
-        starts = self._sorted_addresses[max(below - 1, 0) : below]
-        found = (symbol for start in starts for symbol in self.at(address & ~0xFFFFFFFF | start))
+    def object_around(self, address: int, lowest: int) -> Symbol | None:
+        """The variable that covers an address, and starts at `lowest` or above."""
+        if lowest not in self._starts:
+            self._starts[lowest] = sorted(filter((lowest & _LOW).__le__, memoryview(self._addresses).cast("I")))
+        starts = self._starts[lowest][: bisect_right(self._starts[lowest], address & _LOW)][-1:]
+        found = (symbol for start in starts for symbol in self.at(address & ~_LOW | start))
         return next((symbol for symbol in found if address < symbol.address + symbol.size), None)
-
-    @cached_property
-    def _sorted_addresses(self) -> list[int]:
-        return sorted(memoryview(self._addresses).cast("I"))
 
     def _having(self, column: bytes, value: int) -> list[Symbol]:
         kinds = (_STT_OBJECT, _STT_FUNC, _STT_GNU_IFUNC)
@@ -116,7 +124,7 @@ class Relocations:
 
     def symbol_at(self, slot: int) -> int:
         """The number of the symbol that a slot is filled with, or 0."""
-        rows = _rows(self._slots, slot & 0xFFFFFFFF)
+        rows = _rows(self._slots, slot & _LOW)
         entries = (struct.unpack_from("<Q4xI", self._entries, row * RELA_SIZE) for row in rows)
         return next((number for offset, number in entries if offset == slot and number), 0)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from contextlib import ExitStack
 from typing import Any
 
@@ -16,7 +16,7 @@ from gdbdl.orders.model import Resource
 from gdbdl.orders.search import Dropped, Prediction
 from gdbdl.symbols.describe import expand_sites, with_lines
 from gdbdl.symbols.gdb_process import Gdb, GdbOptions
-from gdbdl.symbols.remote import ObjectFiles
+from gdbdl.symbols.object_files import ObjectFiles
 
 _SPACING = 1 << 36  # between the object files in GDB
 
@@ -81,7 +81,7 @@ class RecordedSymbols:
     def expand(self, sites: Sequence[Site]) -> list[Stack]:
         return self._ask("expand", sites) or [(site,) for site in sites]
 
-    def name(self, wanted: Mapping[int, Sequence[int]]) -> dict[int, str]:
+    def name(self, wanted: Mapping[int, Sequence[int]], held: Collection[int] = ()) -> dict[int, str]:
         return self._ask("name", wanted, 8) or {}
 
     def _ask(self, request: str, *arguments: object) -> Any:

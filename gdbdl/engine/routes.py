@@ -16,7 +16,8 @@ from gdbdl.errors import GdbdlError
 from gdbdl.model import Report
 from gdbdl.symbols.describe import describe, needs_symbols
 from gdbdl.symbols.gdb_process import Gdb, GdbOptions
-from gdbdl.symbols.remote import ObjectFiles, RemoteSymbols
+from gdbdl.symbols.object_files import ObjectFiles
+from gdbdl.symbols.remote import RemoteSymbols, follow
 from gdbdl.target.core import CoreSnapshot
 from gdbdl.target.program import Program
 from gdbdl.target.snapshot import Snapshot
@@ -35,7 +36,7 @@ def look_at(pids: Sequence[int], options: Options, looks: int = LOOKS, files: Ob
 
     def opened(program: Program) -> None:
         if files and program.snapshot.pid == pids[0]:
-            files.follow(program)
+            follow(files, program)
 
     return analyse(take, options, looks=looks, on_open=opened)
 
@@ -71,7 +72,7 @@ def diagnose_core(path: str, options: Options, gdb: Gdb) -> Report:
 
         def opened(program: Program) -> None:
             if program.snapshot is core and _is_native(program):
-                files.follow(program)
+                follow(files, program)
 
         return explain(analyse(lambda: [core, *core.neighbours], options, on_open=opened), gdb, files)
 
@@ -88,7 +89,7 @@ def explain(diagnosis: Diagnosis, gdb: Gdb, files: ObjectFiles | None = None) ->
             note = f"This GDB does not know {program.arch.name}, so there are no source lines. Install gdb-multiarch."
             return with_note(report, note)
         files.prepare(program)
-        report = describe(report, RemoteSymbols(gdb, files, program, examination.stacks), program.snapshot.pid)
+        report = describe(report, RemoteSymbols(files, program, examination.stacks), program.snapshot.pid)
         files.unload()
     return report
 

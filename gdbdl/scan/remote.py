@@ -10,7 +10,7 @@ from gdbdl.model import Site, Stack
 from gdbdl.scan.binary import Binary
 from gdbdl.scan.debuginfo import Layout, Signature, TypeId, Variable
 from gdbdl.symbols.gdb_process import Gdb
-from gdbdl.symbols.remote import ObjectFiles
+from gdbdl.symbols.object_files import ObjectFiles
 
 
 class RemoteDebugInfo:

@@ -1,4 +1,4 @@
-"""Objects that have nothing but their dynamic symbols, as a distribution's programs do.
+"""Objects that have no debug info, as a distribution's programs do.
 
 GDB would take longer to start than the whole diagnosis, and could add only the plain forms of their names.
 """
@@ -11,14 +11,13 @@ from collections.abc import Iterator, Sequence
 
 from gdbdl.elf.file import ElfFile
 
-_TELLING = (".symtab", ".debug_info", ".zdebug_info", ".gnu_debugdata")
 _NESTED = re.compile(r"_ZNK?(St)?")
 _LENGTH = re.compile(r"[1-9]\d{0,2}")
 _RUST_HASH = re.compile(r"h[0-9a-f]{16}")
 
 
-def is_stripped(file: ElfFile) -> bool:
-    return file.sections.keys().isdisjoint(_TELLING)
+def has_debug_info(file: ElfFile) -> bool:
+    return ".debug_info" in file.sections or ".zdebug_info" in file.sections
 
 
 def has_debug_file(file: ElfFile, path: str, folders: Sequence[str]) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Protocol
 
 from gdbdl.model import Hold, Lock, LockId, Report, Site, Stack
@@ -30,8 +30,8 @@ class Symbols(Protocol):
     def expand(self, sites: Sequence[Site]) -> list[Stack]:
         """Each site with its function, file and line, as several if calls were inlined there."""
 
-    def name(self, wanted: Mapping[int, Sequence[int]]) -> dict[int, str]:
-        """Names for addresses, each given with the threads in whose frames to look."""
+    def name(self, wanted: Mapping[int, Sequence[int]], held: Collection[int] = ()) -> dict[int, str]:
+        """Names for addresses, each given with the threads in whose frames to look. Those `held` are worth a wait."""
 
 
 def describe(report: Report, symbols: Symbols, pid: int) -> Report:
@@ -66,7 +66,7 @@ def _describe(report: Report, symbols: Symbols) -> Report:
                 handler=sum(len(expanded[site]) for site in thread.stack[: thread.handler]),
                 holds=tuple(_with_place(hold, described) for hold in thread.holds),
             )
-    names = symbols.name(_wanted_names(report))
+    names = symbols.name(_wanted_names(report), _contended(report))
     locks = {
         key: lock._replace(
             name=lock.name or names.get(lock.address or 0),
@@ -146,6 +146,11 @@ def _is_system(site: Site) -> bool:
     if site.file:
         return is_system_source(site.file)
     return bool(site.function and _SYSTEM_FUNCTION.match(site.function))
+
+
+def _contended(report: Report) -> set[int]:
+    awaited = (report.locks.get(key) for key in {t.waits.lock for t in report.threads.values() if t.stack and t.waits})
+    return {lock.address for lock in awaited if lock and lock.address and lock.category == "lock" and not lock.busy}
 
 
 def _wanted_names(report: Report) -> dict[int, list[int]]:
