@@ -43,7 +43,7 @@ class _Section(NamedTuple):
 
 
 def slim_copy(file: ElfFile) -> int | None:
-    """The descriptor of one in memory. None for a file that would gain little, or whose debug info depends on where it lies."""
+    """The descriptor of one in memory. None if little would be gained, or its debug info has parts in other files."""
     info, symbols = file.sections.get(".debug_info"), file.sections.get(".symtab")
     if not info or not symbols or info.size + symbols.size < _WORTH_IT or file.header.word != 8:
         return None

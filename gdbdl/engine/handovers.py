@@ -47,7 +47,9 @@ def _is_frozen(lock: Lock, view: ProcessView, program: Program) -> bool:
 
 def _may_be_in_libc(program: Program, tid: int) -> bool:
     pc = program.snapshot.known_registers(tid).get(program.arch.pc)
-    module = program.module_at(pc) if pc else None
+    module, call = program.module_at(pc) if pc else None, program.arch.syscall_instruction
+    if pc and program.memory.read(pc - len(call), len(call)) == call:
+        return False  # just woken, as from a nap. No system call is made between taking a lock and storing its owner.
     return not pc or program.in_libc(pc) or bool(module and module.is_static and not module.has_names)
 
 
