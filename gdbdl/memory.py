@@ -56,8 +56,10 @@ class Memory:
         return b"".join(pages)[offset : offset + size]
 
     def integer(self, address: int, size: int) -> int | None:
-        data = self.read(address, size)
-        return None if data is None else int.from_bytes(data, "little")
+        offset = address % PAGE
+        data = self.pages.get(address - offset, b"")[offset : offset + size]
+        whole = data if len(data) == size else self.read(address, size)
+        return None if whole is None else int.from_bytes(whole, "little")
 
     def pointer(self, address: int) -> int | None:
         return self.integer(address, self.word)

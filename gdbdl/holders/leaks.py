@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -11,7 +12,7 @@ from gdbdl.holders.claims import related
 from gdbdl.holders.holds import Holds
 from gdbdl.holders.inspector import NEAR
 from gdbdl.holders.search import Search
-from gdbdl.model import Escape, Hold, Lock, Stack, own_frames
+from gdbdl.model import Escape, Hold, Lock, LockId, Stack, own_frames
 from gdbdl.primitives.view import Decoded
 
 if TYPE_CHECKING:
@@ -29,7 +30,10 @@ _CHUNK, _LONGEST_INSTRUCTION = 4096, 16
 
 def add_leaks(holds: Holds, search: Search) -> None:
     """A lock that turns out to be leaked gets that pattern, which is a finding even if its owner is merely idle."""
-    unaccounted = (decoded for decoded in holds.awaited.values() if _may_be_leaked(holds, search, decoded))
+    found: Counter[LockId] = Counter()
+    for held in holds.by_thread.values():
+        found.update({key: hold.depth for key, hold in held.items()})
+    unaccounted = (decoded for decoded in holds.awaited.values() if _may_be_leaked(holds, search, decoded, found))
     for decoded in islice(unaccounted, _LOCKS):
         lock = holds.locks[decoded.lock.id]
         hold = holds.by_thread.get(lock.owner or 0, {}).get(lock.id)
@@ -41,14 +45,14 @@ def add_leaks(holds: Holds, search: Search) -> None:
         holds.locks[lock.id] = lock._replace(escapes=escapes, pattern=lock.pattern or patterns.LEAK)
 
 
-def _may_be_leaked(holds: Holds, search: Search, decoded: Decoded) -> bool:
+def _may_be_leaked(holds: Holds, search: Search, decoded: Decoded, found: Counter[LockId]) -> bool:
     lock = holds.locks[decoded.lock.id]
     if lock.category != "lock" or not decoded.taken_by or decoded.held_inside or lock.doubt or lock.id in holds.crowded:
         return False
     if lock.lost or not holds.stands_still(lock):
         return lock.pattern == patterns.DEAD_OWNER
     if not lock.owner:
-        return lock.holds > sum(held[lock.id].depth for held in holds.by_thread.values() if lock.id in held)
+        return lock.holds > found[lock.id]
     hold, own = holds.by_thread.get(lock.owner, {}).get(lock.id), holds.waits.get(lock.owner)
     if not hold or (hold.stack and not _has_returned(holds, lock.owner, hold)):
         return False

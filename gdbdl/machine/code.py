@@ -178,10 +178,12 @@ class Code:
 
     def entry_of(self, pc: int) -> int | None:
         """Where the function around pc starts, even if pc is in a cold part that the compiler moved away."""
-        function = self.program.function_at(pc)
-        if function and function.start not in self._entries:
-            self._entries[function.start] = self._hot_part(function)
-        return self._entries[function.start] if function else None
+        if pc not in self._entries:
+            function = self.program.function_at(pc)
+            if function and function.start not in self._entries:
+                self._entries[function.start] = self._hot_part(function)
+            self._entries[pc] = self._entries[function.start] if function else None
+        return self._entries[pc]
 
     def _hot_part(self, function: cfi.Fde) -> int | None:
         arch, row = self.program.arch, cfi.row_at(function, function.start)

@@ -9,7 +9,6 @@ from __future__ import annotations
 import heapq
 import itertools
 import time
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from gdbdl.machine import ir
@@ -69,6 +68,27 @@ class Scope(NamedTuple):
     ranks: Mapping[int, int]  # of its blocks
 
 
+class _Junction:
+    """What has reached one point."""
+
+    __slots__ = ("incoming", "is_queued", "point", "visited_with", "visits")
+
+    def __init__(self, point: Point) -> None:
+        self.point, self.visits, self.is_queued = point, 0, False
+        # Only the latest state along each edge counts, so that a second trip round a loop replaces the first.
+        self.incoming: dict[object, State] = {}
+        self.visited_with: State | None = None
+
+    def news(self, place: int) -> State | None:
+        """The state to go on in, unless the point has been visited in it. No state that was sent here is changed."""
+        states = list(self.incoming.values())
+        state = merge(states, place) if states[1:] else states[0]
+        if self.visited_with and self.visited_with.same(state):
+            return None
+        self.visited_with, self.visits = state, self.visits + 1
+        return state.copy()
+
+
 class _Worklist:
     """The points that are still to be visited, in the order of the flow."""
 
@@ -76,42 +96,33 @@ class _Worklist:
         self._most_visits = _SKETCHED_VISITS if sketch else _VISITS
         self._most_lock_sets = _SKETCHED_LOCK_SETS if sketch else _LOCK_SETS
         self._ranks, self._leading = scope.ranks, scope.goal and scope.goal.leading
-        # Only the latest state along each edge counts, so that a second trip round a loop replaces the first.
-        self._incoming: dict[Point, dict[object, State]] = {}
-        self._lock_sets: Counter[int] = Counter()
-        self._visits: Counter[Point] = Counter()
-        self._visited_with: dict[Point, State] = {}
-        self._queue: list[tuple[int, int, Point]] = []
-        self._queued: set[Point] = set()
+        self._junctions: dict[Point, _Junction] = {}
+        self._lock_sets: dict[int, int] = {}
+        self._queue: list[tuple[int, int, _Junction]] = []
         self._order = itertools.count()
 
     def send(self, source: object, edge: Edge) -> bool:
         """False if the path had to be dropped."""
-        point = edge.target, edge.state.held, edge.jumps
-        if self._leading is not None and edge.target not in self._leading:
+        target, state, jumps = edge
+        if self._leading is not None and target not in self._leading:
             return True
-        if point not in self._incoming:
-            self._lock_sets[edge.target] += 1
-            if self._lock_sets[edge.target] > self._most_lock_sets:
+        point = target, state.held, jumps
+        if not (junction := self._junctions.get(point)):
+            count = self._lock_sets[target] = self._lock_sets.get(target, 0) + 1
+            if count > self._most_lock_sets:
                 return False
-        self._incoming.setdefault(point, {})[source] = edge.state
-        if point not in self._queued and self._visits[point] < self._most_visits:
-            self._queued.add(point)
-            heapq.heappush(self._queue, (self._ranks.get(edge.target, edge.target), next(self._order), point))
+            junction = self._junctions[point] = _Junction(point)
+        junction.incoming[source] = state
+        if not junction.is_queued and junction.visits < self._most_visits:
+            junction.is_queued = True
+            heapq.heappush(self._queue, (self._ranks.get(target, target), next(self._order), junction))
         return True
 
-    def __iter__(self) -> Iterator[tuple[Point, list[State]]]:
+    def __iter__(self) -> Iterator[_Junction]:
         while self._queue:
-            point = heapq.heappop(self._queue)[2]
-            self._queued.remove(point)
-            yield point, list(self._incoming[point].values())
-
-    def is_news(self, point: Point, state: State) -> bool:
-        if point in self._visited_with and self._visited_with[point].same(state):
-            return False
-        self._visited_with[point] = state.copy()
-        self._visits[point] += 1
-        return True
+            junction = heapq.heappop(self._queue)[2]
+            junction.is_queued = False
+            yield junction
 
 
 class Explorer:
@@ -153,19 +164,19 @@ class Explorer:
         exits: dict[object, State] = {}
         for index, state in enumerate(states):
             self.partial |= not work.send(index, Edge(entry, state, ()))
-        for point, incoming in work:
-            self._spend(len(incoming))
+        for junction in work:
+            self._spend(len(junction.incoming))
+            point = junction.point
             place = hash((point, scope.callers))
-            state = merge(incoming, place)
-            if not work.is_news(point, state):
+            if not (fresh := junction.news(place)):
                 continue
-            for index, result in enumerate(self._block(Edge(point[0], state, point[2]), place, scope)):
-                if isinstance(result, Arrival):
-                    self._arrivals[point, result.state.held] = result
+            for index, result in enumerate(self._block(Edge(point[0], fresh, point[2]), place, scope)):
+                if isinstance(result, Edge):
+                    self.partial |= not work.send((junction, index), result)
                 elif isinstance(result, State):
-                    exits[point, result.held, index] = result
-                elif not work.send((point, index), result):
-                    self.partial = True
+                    exits[junction, result.held, index] = result
+                else:
+                    self._arrivals[point, result.state.held] = result
         by_locks: dict[tuple[Acquisition, ...], list[State]] = {}
         for state in exits.values():
             state.held = tuple(taken for taken in state.held if taken.status != "contended")
@@ -188,10 +199,13 @@ class Explorer:
                 target = state.value(last.target, here) if isinstance(last, ir.Call) else None
                 yield Arrival(state.copy(), target, jumps)
             for index, op in enumerate(instruction.ops):
+                if isinstance(op, ir.Set):  # two in three
+                    state.registers[op.register] = state.value(op.value, here)
+                    continue
                 outcomes = None
                 if isinstance(op, ir.CompareAndSwap) or (isinstance(op, ir.Store) and self.effects.steps):
                     outcomes = self.effects.of_change(op, state, (instruction.address, *jumps, *scope.callers), here)
-                if outcomes is None and isinstance(op, (ir.Set, ir.Store, ir.Compare)):
+                if outcomes is None and isinstance(op, (ir.Store, ir.Compare)):
                     state.execute(op, here)
                     continue
                 if outcomes is not None:

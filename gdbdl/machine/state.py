@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeVar, Union
 
 from gdbdl.machine import ir
-from gdbdl.machine.terms import MAX_WEIGHT, Term, Value, combine, condition, evaluate, learn, node, split, weight
+from gdbdl.machine.terms import MAX_WEIGHT, Term, Value, combine, condition, evaluate, leaf, learn, node, split
 from gdbdl.model import Mode
 from gdbdl.primitives.record import WORD
 from gdbdl.records import NamedTuple
@@ -28,7 +28,7 @@ class Acquisition(NamedTuple):
 
 
 def symbol(*identity: Hashable) -> Term:
-    return Term("symbol", hash(identity), 0)
+    return leaf("symbol", hash(identity))
 
 
 class State:
@@ -43,13 +43,18 @@ class State:
         self.unverified: frozenset[Acquisition] = frozenset()  # held across code that was not followed
 
     def copy(self) -> State:
-        other = State()
-        other.registers, other.stores, other.known = dict(self.registers), dict(self.stores), dict(self.known)
+        other = State.__new__(State)
+        other.registers, other.stores, other.known = self.registers.copy(), self.stores.copy(), self.known.copy()
         other.flags, other.held, other.unverified = self.flags, self.held, self.unverified
         return other
 
     def same(self, other: State) -> bool:
-        return all(getattr(self, name) == getattr(other, name) for name in self.__slots__)
+        return (
+            self.registers == other.registers
+            and (self.flags, self.held, self.unverified) == (other.flags, other.held, other.unverified)
+            and self.known == other.known
+            and self.stores == other.stores
+        )
 
     def execute(self, op: ir.Op, place: int) -> None:
         """Carry out an operation that does not branch."""
@@ -58,17 +63,17 @@ class State:
         elif isinstance(op, ir.Store):
             self.store(self.value(op.address, place), op.size, self.value(op.value, place))
         elif isinstance(op, ir.Compare):
-            a, b = (combine("and", self.value(side, place), ir.mask(op.size)) for side in (op.a, op.b))
-            self.flags = a, b, op.size
+            a, b, bits = self.value(op.a, place), self.value(op.b, place), ir.mask(op.size)
+            self.flags = combine("and", a, bits), combine("and", b, bits), op.size
 
     def value(self, expression: ir.Expression, place: int) -> Value:
         """`place` identifies this step of this path, and names whatever cannot be expressed."""
-        if isinstance(expression, int):
-            return expression
         if isinstance(expression, str):
             if expression not in self.registers:
                 self.registers[expression] = symbol(place, expression)
             return self.registers[expression]
+        if isinstance(expression, int):
+            return expression
         op = expression[0]
         result: Value | None = None
         if op == "load":
@@ -78,10 +83,11 @@ class State:
         elif op == "select":
             result = self._select(*(self.value(part, place) for part in expression[1:]))
         elif op != "unknown":
-            result = combine(op, self.value(expression[1], place), self.value(expression[2], place))
+            _, a, b = expression
+            result = combine(op, self.value(a, place), b if isinstance(b, int) else self.value(b, place))
         if result is None:
             return symbol(place, expression)
-        return symbol(result) if weight(result) > MAX_WEIGHT else result
+        return result if isinstance(result, int) or result.weight <= MAX_WEIGHT else symbol(result)
 
     def _select(self, test: Value, a: Value, b: Value) -> Value:
         decided = evaluate(test, self.known)
@@ -93,6 +99,8 @@ class State:
         base, offset = split(address)
         inside = 0 if (base, offset) in self.stores else offset % 8
         stored_size, stored = self.stores.get((base, offset - inside), (0, 0))
+        if size == stored_size and not inside:
+            return stored
         if inside + size <= stored_size:
             return combine("and", combine("shr", stored, 8 * inside), ir.mask(size))
         if inside < stored_size:  # wider than what was stored, as when a flag is copied with its padding
@@ -139,8 +147,7 @@ class State:
     def forget_shared(self, stack: range, place: int) -> None:
         """Other code has run, so flags that it can reach may have changed. Pointers are taken to stay as they were."""
         for (base, offset), (size, value) in self.stores.items():
-            private = base.op == "allocation" if base else offset in stack
-            if not private and isinstance(value, int) and value < _SMALL:
+            if isinstance(value, int) and value < _SMALL and not (base.op == "allocation" if base else offset in stack):
                 self.stores[base, offset] = size, combine("and", symbol(place, base, offset), ir.mask(size))
 
     def forget_argument(self, address: int, place: int) -> None:
@@ -172,8 +179,11 @@ def merge(states: Sequence[State], place: int) -> State:
 
 
 def _differing(first: Mapping[_Key, object], others: Sequence[Mapping[_Key, object]]) -> list[_Key]:
-    same = list(first)
+    found: dict[_Key, None] = {}
     for other in others:
-        if other != first:
-            same = [key for key in same if first[key] == other.get(key)]
-    return list(first.keys() - same)
+        if other != first:  # most values are the very same objects, which need no comparing
+            theirs = other.get
+            found.update(
+                {key: None for key, value in first.items() if (its := theirs(key)) is not value and its != value}
+            )
+    return list(found)

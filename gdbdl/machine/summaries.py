@@ -132,6 +132,8 @@ class Outlines:
     def __init__(self, code: Code) -> None:
         self.code = code
         self._outlines: dict[int, _Outline] = {}
+        self._calls: dict[int, list[Callee]] = {}
+        self._entered: dict[int, bool] = {}
         self._flows: dict[tuple[int, bool], Flow] = {}
 
     def flow(self, entry: int, throws: bool = False) -> Flow:
@@ -172,14 +174,18 @@ class Outlines:
         )
 
     def calls_in_order(self, address: int, size: int) -> list[Callee]:
-        transfers = self.code.lifter.transfers(self.code.program.memory.read_some(address, size), address)
-        targets = (t for _, t, _ in transfers if not isinstance(t, int) or self._is_entered_at(t, address))
-        return list(filter(None, map(self.code.fixed_callee, targets)))
+        if address not in self._calls:
+            transfers = self.code.lifter.transfers(self.code.program.memory.read_some(address, size), address)
+            targets = (t for _, t, _ in transfers if not isinstance(t, int) or self._is_entered_at(t, address))
+            self._calls[address] = list(filter(None, map(self.code.fixed_callee, targets)))
+        return self._calls[address]
 
     def _is_entered_at(self, target: int, source: int) -> bool:
         """Whether it is a function, a stub or a cold part of the source, and not what some other bytes spell."""
-        module = self.code.program.module_at(target)
-        if not module or not module.is_code(target):
-            return False
-        function = self.code.program.function_at(target)
-        return not function or function.start == target or module.in_plt(target) or self.code.entry_of(target) == source
+        if target not in self._entered:
+            module = self.code.program.module_at(target)
+            if not module or not module.is_code(target):
+                return False
+            function = None if module.in_plt(target) else self.code.program.function_at(target)
+            self._entered[target] = not function or function.start == target
+        return self._entered[target] or self.code.entry_of(target) == source

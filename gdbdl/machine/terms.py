@@ -27,6 +27,7 @@ Value = Union[int, Term]
 Known = Mapping[Term, int]
 Load = Callable[[int, int], Union[int, None]]
 
+_new = tuple.__new__  # a third of the cost of calling the class, and terms are made by the hundred thousand
 LEAVES = ("symbol", "allocation")
 _COMPARISONS = ("eq", "ltu", "lt")
 _COMMUTATIVE = ("add", "mul", "and", "or", "xor", "eq")
@@ -63,7 +64,12 @@ def weight(value: Value) -> int:
 
 
 def node(op: str, a: Value, b: Value) -> Term:
-    return Term(op, a, b, 1 + weight(a) + weight(b))
+    size = 1 + (0 if isinstance(a, int) else a.weight) + (0 if isinstance(b, int) else b.weight)
+    return _new(Term, (op, a, b, size))
+
+
+def leaf(op: str, identity: int) -> Term:
+    return _new(Term, (op, identity, 0, 1))
 
 
 def possible_bits(value: Value) -> int:
@@ -114,14 +120,14 @@ def _multiple(term: Term) -> tuple[Value, int]:
 
 
 def _with_constant(op: str, a: Term, b: int) -> Value:
+    if op == "and":
+        return _masked(a, b)
     if op == "sub":
         op, b = "add", -b & MASK
     elif op == "shl":
         op, b = "mul", 1 << (b & 63)
     if b == 0 and op in ("add", "or", "xor", "shr", "sar"):
         return a
-    if op == "and":
-        return _masked(a, b)
     if op == "mul" and b < 2:
         return a if b else 0
     if op in ("add", "mul", "xor") and a.op == op and isinstance(a.b, int):
@@ -141,6 +147,8 @@ def _with_constant(op: str, a: Term, b: int) -> Value:
 
 
 def _masked(a: Term, bits: int) -> Value:
+    if bits == MASK:
+        return a
     possible = possible_bits(a)
     if not possible & bits:
         return 0

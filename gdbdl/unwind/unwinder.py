@@ -59,6 +59,15 @@ class _Step(NamedTuple):
     is_stub: bool = False  # it jumps back to a fixed place, as the slow paths of glibc's locks do in 2.17
 
 
+class _PlainRow(NamedTuple):
+    """A row as nearly all are: the frame ends at a register plus a constant, and what is saved lies in it."""
+
+    base: str
+    offset: int
+    saved: tuple[tuple[str, int], ...]  # each register, and its place from the frame's end
+    return_address: int
+
+
 class _Pattern(NamedTuple):
     """Return addresses at fixed offsets from sp. A stack that shows the same ones has the same frames."""
 
@@ -75,6 +84,8 @@ class Unwinder:
         self._program, self._from_code = program, from_code
         self._arch, self._memory = program.arch, program.snapshot.memory
         self._rows: dict[int, cfi.Row | None] = {}
+        self._plain_rows: dict[int, _PlainRow | None] = {}
+        self._kept = (*self._arch.callee_saved, self._arch.thread_pointer)
         self._patterns: dict[int, list[_Pattern]] = {}
         self._returns: set[int] = set()  # known to be plain code: a deep stack has the same few over and over
 
@@ -104,7 +115,7 @@ class Unwinder:
                 self._remember(tid, registers, deciding)
                 return Backtrace((*frames, frame), True, tuple(slots))
             sp = step.caller[arch.sp]
-            frames.append(frame._replace(cfa=sp, is_signal=step.is_signal))
+            frames.append(Frame(frame.pc, frame.registers, frame.interrupted, sp, step.is_signal))
             slots.append(step.slot)
             deciding += [] if step.is_stub else [step.slot]
             # The stack only grows one way, except where a handler ran on a stack of its own.
@@ -161,25 +172,28 @@ class Unwinder:
             patterns.append(_Pattern(struct.Struct(layout), values, tid))
 
     def _step(self, frame: Frame) -> _Step | None:
-        arch = self._arch
+        arch, inside = self._arch, frame.inside
+        if (plain := self._plain_rows.get(inside)) and (step := self._apply_plain(plain, frame.registers)):
+            return step
         if frame.pc not in self._returns and self._program.memory.read(frame.pc, len(arch.sigreturn)) == arch.sigreturn:
             saved = self._memory.pointers(frame.registers[arch.sp] + arch.sigcontext, len(arch.sigcontext_registers))
             if len(saved) < len(arch.sigcontext_registers):
                 return None
             return _Step({**self._thread_pointer(frame), **dict(zip(arch.sigcontext_registers, saved))}, is_signal=True)
-        function = self._program.function_at(frame.inside)
+        function = self._program.function_at(inside)
         if not function:
             caller = self._from_code(frame) or self._out_of_monitor(frame)
             return _Step({**self._thread_pointer(frame), **caller}) if caller else None
-        if frame.inside not in self._rows:
-            self._rows[frame.inside] = cfi.row_at(function, frame.inside)
+        if inside not in self._rows:
+            row = self._rows[inside] = cfi.row_at(function, inside)
+            self._plain_rows[inside] = self._as_plain(row, function.cie) if row and not frame.interrupted else None
             self._returns.add(frame.pc)
-        row = self._rows[frame.inside]
+        row = self._rows[inside]
         if not row:
             return None
         if arch.fp not in frame.registers and isinstance(row.cfa, tuple) and self._name(row.cfa[0]) == arch.fp:
             pointer = self._frame_pointer(function, frame)
-            step = pointer and self._apply(row, function, {**frame.registers, arch.fp: pointer})
+            step = self._apply(row, function, {**frame.registers, arch.fp: pointer}) if pointer else None
             return step._replace(frame_pointer=pointer) if step else None
         return self._apply(row, function, frame.registers)
 
@@ -208,6 +222,28 @@ class Unwinder:
         pointer = frame.registers[self._arch.sp] + 8 * pushes + int.from_bytes(match[2] or match[3] or b"", "little")
         return pointer if self._is_code(self._memory.pointer(pointer + 8) or 0) else None
 
+    def _as_plain(self, row: cfi.Row, cie: cfi.Cie) -> _PlainRow | None:
+        places = {column: at for column, (how, at) in row.rules.items() if how == "at" and isinstance(at, int)}
+        if isinstance(row.cfa, bytes) or len(places) < len(row.rules) or cie.is_signal_frame:
+            return None
+        saved = tuple((self._name(column), at) for column, at in places.items() if column != cie.return_column)
+        at = places.get(cie.return_column)
+        return None if at is None else _PlainRow(self._name(row.cfa[0]), row.cfa[1], saved, at)
+
+    def _apply_plain(self, row: _PlainRow, registers: Registers) -> _Step | None:
+        """What `_apply` would give, three times as fast, for the frames of a deep recursion. None leaves it to that."""
+        if row.base not in registers:
+            return None
+        arch, load, cfa = self._arch, self._memory.pointer, registers[row.base] + row.offset
+        caller = {name: registers[name] for name in self._kept if name in registers}
+        caller[arch.sp] = cfa
+        for name, at in (*row.saved, (arch.pc, row.return_address)):
+            if (value := load(cfa + at)) is None:
+                return None
+            caller[name] = value
+        caller[arch.pc] &= ADDRESS_BITS if arch.link else -1
+        return _Step(caller, cfa + row.return_address) if caller[arch.pc] else None
+
     def _apply(self, row: cfi.Row, function: cfi.Fde, registers: Registers) -> _Step | None:
         arch, load, cie = self._arch, self._memory.pointer, function.cie
 
@@ -224,8 +260,7 @@ class Unwinder:
         if cfa is None:
             return None
 
-        kept = (*arch.callee_saved, arch.thread_pointer)
-        caller = {name: registers[name] for name in kept if name in registers}
+        caller = {name: registers[name] for name in self._kept if name in registers}
         pc, slot = registers.get(arch.link or ""), None
         for column, (how, operand) in row.rules.items():
             if isinstance(operand, bytes):
