@@ -3,33 +3,40 @@
 from __future__ import annotations
 
 import ctypes
+import mmap
 from collections.abc import Callable
-from ctypes import CFUNCTYPE, byref, c_bool, c_int, c_size_t, c_uint32, c_uint64, c_void_p
+from ctypes import CFUNCTYPE, POINTER, byref, c_bool, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from typing import Any
 
 from gdbdl.arch import Arch
 from gdbdl.machine import c_libraries
 
-_VERSION = range(0x02_01_03_00, 0x03_00_00_00)
+_VERSION = range(0x02_01_03_00, 0x02_02_00_00)
 _BUFFER = 16 << 20  # for translated code. By default Unicorn reserves a gigabyte, and exits the process if it cannot.
 _SUPERVISOR_CALL = 2  # QEMU's EXCP_SWI
 _EVERYWHERE = (1, 0)  # as the first and last address of a hook
 
-_CODE, _DATA = 5, 7  # uc_prot
-_WRITE, _FETCH_UNMAPPED = 17, 21  # uc_mem_type
-_INTERRUPT, _INSTRUCTION, _BLOCK, _UNMAPPED, _LOADS, _STORES = 1, 2, 8, 112, 1024, 2048  # uc_hook_type
-_CPU_MODEL, _FLUSH_CODE, _BUFFER_SIZE = 7, 10, 13  # uc_control_type
+_READ_ONLY, _WRITABLE = 5, 7  # uc_prot; both can be run
+_WRITE, _FETCH = 17, 18  # uc_mem_type
+_INTERRUPT, _INSTRUCTION, _BLOCK, _LOADS, _STORES, _TLB_FILL = 1, 2, 8, 1024, 2048, 1 << 17  # uc_hook_type
+_CPU_MODEL, _FLUSH_CODE, _FLUSH_TLB, _TLB_TYPE, _BUFFER_SIZE = 7, 10, 11, 12, 13  # uc_control_type
+_TLB_VIRTUAL = 1
 
 _ON_BLOCK = CFUNCTYPE(None, c_void_p, c_uint64, c_uint32)
-_ON_ACCESS = CFUNCTYPE(c_bool, c_void_p, c_int, c_uint64, c_int, c_uint64)
+_ON_PAGE = CFUNCTYPE(c_bool, c_void_p, c_uint64, c_int, POINTER(c_uint32))  # uc_tlb_entry, as 32-bit words
+_ON_ACCESS = CFUNCTYPE(None, c_void_p, c_int, c_uint64, c_int, c_uint64)
 _ON_INTERRUPT = CFUNCTYPE(None, c_void_p, c_uint32)
 _ON_INSTRUCTION = CFUNCTYPE(None)
 
 
 class Processor:
-    """Raises ImportError without Unicorn. An exception in a hook stops the run, and comes out of `run`."""
+    """Raises ImportError without Unicorn. An exception in a hook stops the run, and comes out of `run`.
 
-    def __init__(self, arch: Arch) -> None:
+    `memory` is all that it has, and `on_page` says which page of that an address means. Mapping each page by itself
+    would cost 0.2 ms, more than all the rest of running its code.
+    """
+
+    def __init__(self, arch: Arch, memory: mmap.mmap) -> None:
         assert arch.unicorn
         family, mode, module, self._prefix = arch.unicorn
         libraries = c_libraries.candidates("unicorn", "libunicorn.so.2", "libunicorn.so.2")
@@ -46,6 +53,9 @@ class Processor:
         self._control(_BUFFER_SIZE, _BUFFER)
         if arch.link:  # the default model lacks atomics and pointer authentication
             self._control(_CPU_MODEL, self._constants["UC_CPU_ARM64_MAX"])
+        self._control(_TLB_TYPE, _TLB_VIRTUAL)
+        self._memory = ctypes.c_char.from_buffer(memory)
+        self._call("uc_mem_map_ptr", c_uint64(0), c_size_t(len(memory)), _WRITABLE, byref(self._memory))
 
     def __del__(self) -> None:
         if "_library" in vars(self):
@@ -73,6 +83,10 @@ class Processor:
         """Have it translated again, as it must be to call a new kind of hook."""
         self._control(_FLUSH_CODE)
 
+    def forget_pages(self) -> None:
+        """Have `on_page` asked again."""
+        self._control(_FLUSH_TLB)
+
     def _number(self, register: str) -> int:
         return self._numbers.setdefault(register, self._constants[self._prefix + register.upper()])
 
@@ -98,25 +112,6 @@ class Processor:
         assert isinstance(context, _Context)
         self._call("uc_context_restore", context.pointer)
 
-    def map_code(self, address: int, page: bytes, size: int) -> None:
-        self._call("uc_mem_map", c_uint64(address), c_size_t(size), _CODE)
-        self.write(address, page)
-
-    def map_data(self, address: int, size: int, backing: int) -> None:
-        """`backing` is the address of the bytes in this process."""
-        self._call("uc_mem_map_ptr", c_uint64(address), c_size_t(size), _DATA, c_void_p(backing))
-
-    def unmap(self, address: int, size: int) -> None:
-        self._call("uc_mem_unmap", c_uint64(address), c_size_t(size))
-
-    def read(self, address: int, size: int) -> bytes:
-        buffer = ctypes.create_string_buffer(size)
-        self._call("uc_mem_read", c_uint64(address), buffer, c_size_t(size))
-        return buffer.raw
-
-    def write(self, address: int, data: bytes) -> None:
-        self._call("uc_mem_write", c_uint64(address), data, c_size_t(len(data)))
-
     def on_block(self, hook: Callable[[int, int], None]) -> None:
         """With its address and size, before it runs."""
 
@@ -128,13 +123,18 @@ class Processor:
 
         self._hook(_BLOCK, _ON_BLOCK(call), _EVERYWHERE)
 
-    def on_unmapped(self, hook: Callable[[int, int, bool], bool]) -> None:
-        """With the address, the size and whether code is fetched. It gives True once it has mapped them."""
-        call = self._guarded(lambda _, kind, address, size, __: hook(address, size, kind == _FETCH_UNMAPPED))
-        self._hook(_UNMAPPED, _ON_ACCESS(call), _EVERYWHERE)
+    def on_page(self, hook: Callable[[int, bool], tuple[int, bool] | None]) -> None:
+        """With a page's address and whether it is to be run. It gives its offset, and whether it may be written."""
+
+        def call(_: object, address: int, kind: int, entry: Any) -> bool:
+            if found := hook(address, kind == _FETCH):
+                entry[0], entry[1], entry[2] = found[0], 0, _WRITABLE if found[1] else _READ_ONLY
+            return bool(found)
+
+        self._hook(_TLB_FILL, _ON_PAGE(self._guarded(call)), _EVERYWHERE)
 
     def on_access(self, hook: Callable[[int, int, int | None], None], stores_in: range | None = None) -> int:
-        """With the address, the size and what is stored. For all loads and stores, unless `stores_in` is given."""
+        """With the offset in memory, the size and what is stored: for all accesses, or only `stores_in` these."""
 
         def call(_: object, kind: int, address: int, size: int, value: int) -> None:
             hook(address, size, value & (1 << 8 * size) - 1 if kind == _WRITE else None)
