@@ -22,6 +22,7 @@ def list_threads(
 ) -> dict[int, Thread]:
     tail_calls = holds.search.but(Query(frozenset()), for_details(_TAIL_CALL_STEPS))
     stuck = [tid for tid, found in waits.by_thread.items() if found.lock.category == "lock"]
+    any_lasts = any(holds.stands_still(waits.by_thread[tid].lock) for tid in stuck)
     joined = [lock.owner for lock in holds.locks.values() if lock.category == "thread" and lock.owner]
     joiners = [tid for tid, found in waits.by_thread.items() if found.lock.category == "thread"] if stuck else []
     shown = snapshot.tasks.keys() & {
@@ -44,7 +45,7 @@ def list_threads(
         stack: Stack = ()
         category = found.lock.category if found and tid not in waits.handlers else None
         is_kept = category and found and found.lock.keepers and not found.wait.outside
-        if category == "lock" or is_kept or (category == "thread" and stuck and tid in shown):
+        if category == "lock" or is_kept or (category == "thread" and any_lasts and tid in shown):
             stack = holds.wait_stack(tid, memo, tail_calls)
         elif tid in shown:
             stack = holds.stacks.stack(tid)

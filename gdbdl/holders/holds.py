@@ -210,7 +210,7 @@ class Holds:
             depth = self.waits[tid].frames
             stack = (*(site._replace(own=False) for site in stack[:depth]), *stack[depth:])
             first = next((index for index, site in enumerate(stack) if site.own), 0)
-            frames = () if self.waits[tid].lock.busy else self.stacks.trace(representative).frames
+            frames = self.stacks.trace(representative).frames if self.stands_still(self.waits[tid].lock) else ()
             is_plain = not frames or self._inspector.calls_library(frames[first])
             missing = () if is_plain else search.sketch(representative, window=1).tail_calls
             memo[representative] = (*stack[:first], *self.stacks.sites(missing), *stack[first:])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +22,8 @@ class Channel:
 
     def send(self, *message: object) -> None:
         """Raises BrokenPipeError once the other end has gone."""
+        import pickle  # here, since many a diagnosis needs no GDB
+
         if self._outgoing < 0:
             raise BrokenPipeError
         data = pickle.dumps(message, _PROTOCOL)
@@ -35,6 +36,8 @@ class Channel:
 
     def receive(self) -> tuple[Any, ...] | None:
         """None once the other end has gone."""
+        import pickle
+
         header = self._read(_HEADER)
         data = header and self._read(int.from_bytes(header, "little"))
         return tuple(pickle.loads(data)) if data else None
