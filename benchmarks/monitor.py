@@ -106,7 +106,7 @@ def describe(ratios):
     """The median, and its 95% confidence interval by order statistics where there are enough."""
     ratios, median = sorted(ratios), statistics.median(ratios)
     if len(ratios) < 10:
-        return f"{median:.1f}x"
+        return f"{median:,.3f}x" if median < 10 else f"{median:,.0f}x"
     rank = int(len(ratios) / 2 - 0.98 * len(ratios) ** 0.5)
     return f"{median:.3f}x ({ratios[rank]:.3f} to {ratios[-1 - rank]:.3f})"
 

@@ -17,6 +17,7 @@ from tests import harness
 from tests.harness import GDBDL, SAMPLES, gdb_command, hanging
 
 HERE = Path(__file__).parent
+CPP = SAMPLES / "hangs/owned/layered_send_receive_inversion.cc"
 NO_DEBUG_INFO = ("-iex", "set debug-file-directory /nonexistent")
 
 
@@ -38,6 +39,22 @@ def beside_gdb(title, target, pid, runs, proof=" (pid "):
 def sample(title, target, source, runs, **build):
     with hanging(source, **build) as hang:
         return beside_gdb(title, target, hang.pid, runs, "Deadlock in")
+
+
+def large_units(copies=90):
+    """Object files that make a program of 140 MB. Each has symbols of its own, so that the linker keeps them all."""
+    unit = harness.build(HERE / "large_unit.cc", "O1", ["-c", "-fPIC"])
+    symbols = harness.run(["nm", "--defined-only", "--extern-only", "-j", unit]).stdout.split()
+    for number in range(copies):
+        copy, names = unit.with_name(f"{number}.o"), unit.with_name("names")
+        if not copy.exists():
+            names.write_text("".join(f"{symbol} {symbol}.{number}\n" for symbol in symbols))
+            harness.run(["objcopy", f"--redefine-syms={names}", unit, copy], check=True)
+        yield copy
+
+
+def large_program(runs):
+    return sample("a C++ program of 140 MB, mostly debug info", 0.5, CPP, runs, flags=list(large_units()))
 
 
 def server(name, runs):
@@ -69,13 +86,8 @@ ROWS = {
     "sqlite": partial(sample, "`sqlite_hook.cc`", 1, SAMPLES / "sqlite_hook.cc", flags=["-lsqlite3"]),
     "rust": partial(sample, "two Rust mutexes", 1, SAMPLES / "waits/rust_mutex.rs"),
     **{name: partial(server, name) for name in SERVERS},
-    "large": partial(
-        sample,
-        "a C++ sample with 100 MB of code linked in",
-        0.5,
-        SAMPLES / "hangs/owned/layered_send_receive_inversion.cc",
-        flags=[HERE / "ballast.S"],
-    ),
+    "large": large_program,
+    "ballast": partial(sample, "one with 100 MB of code, in 200,000 functions", 0.5, CPP, flags=[HERE / "ballast.S"]),
     "readers": partial(growth, "R 20", "R 200", "memory", 2),
     "deep": partial(growth, "c 20", "d 20", "time", 4),
     "ring": ring,

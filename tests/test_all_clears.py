@@ -5,7 +5,10 @@ import os
 import pytest
 
 from gdbdl import patterns
-from tests.harness import ROOT, SAMPLES, assert_matches, capture, diagnose, hanging, judge
+from gdbdl.engine.options import Options
+from gdbdl.engine.pipeline import analyse
+from gdbdl.target.core import CoreSnapshot
+from tests.harness import ROOT, SAMPLES, assert_matches, capture, diagnose, hanging, judge, kernel_core
 from tests.verdicts import live_and_dumped, of_core
 
 LIBC, WAITS = SAMPLES / "libc", SAMPLES / "waits"
@@ -34,6 +37,13 @@ def test_a_mutex_that_was_never_initialised_is_not_changing_hands():
             assert [(each.pattern, each.threads) for each in report.findings] == [
                 (patterns.CORRUPT_LOCK, (hang.tids["client"],))
             ]
+
+
+def test_a_thread_that_has_just_woken_from_a_nap_is_not_storing_an_owner():
+    with hanging(LIBC / "mutex_never_initialised.c") as hang, open(kernel_core(hang), "rb") as file:
+        core = CoreSnapshot(file.fileno(), file.name)
+        core.forget_wait(hang.pid)  # it is in pause(), and now counts as running
+        assert analyse(lambda: [core], Options()).report.verdict == "suspected"
 
 
 @pytest.mark.parametrize(

@@ -85,6 +85,15 @@ def test_version_1_of_the_capture_and_the_ledger_still_opens():
     assert (hold["mode"], hold["evidence"], hold["at"]["offset"]) == ("read", ["ledger"], "0x1433")
 
 
+def test_version_2_of_the_capture_still_opens():
+    report = report_of(ROOT / "tests/fixtures/capture-2.xz")
+    assert [(each["pattern"], each["grade"]) for each in report["findings"]] == [("full-pipe", "proven")]
+    assert {(thread["name"], thread["state"]) for thread in report["threads"]} == {
+        ("parent", "deadlocked"),
+        ("child", "deadlocked"),
+    }
+
+
 @pytest.mark.parametrize("take", [capture, harness.kernel_core], ids=["capture", "core"])
 def test_a_ledger_outlives_the_library_that_wrote_it(take, tmp_path):
     library = shutil.copy(find_library(), tmp_path)

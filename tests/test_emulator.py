@@ -118,3 +118,25 @@ def test_each_thread_has_only_so_many_pages(process):
     assert sandbox.read(SCRATCH.stop - 8, 8) == bytes(8)
     with pytest.raises(Fault):
         sandbox.read(8, 8)
+
+
+def test_bytes_are_read_and_written_across_pages_that_are_apart_in_the_processor(process):
+    sandbox, edge = Sandbox(process.program), SCRATCH.start + PAGE
+    sandbox.write(edge, b"cd")
+    sandbox.write(process.address("counter"), b"\1")
+    sandbox.write(edge - 2, b"abC")
+    assert sandbox.read(edge - 3, 6) == b"\0abCd\0"
+
+
+def test_an_exception_in_a_listener_comes_out_of_the_run(process):
+    class Failing(Listener):
+        def on_block(self, address, size):
+            raise KeyboardInterrupt
+
+    sandbox = Sandbox(process.program)
+    sandbox.reset(Failing())
+    with pytest.raises(KeyboardInterrupt):
+        sandbox.run(process.address("main"))
+    assert sandbox.blocks == 1
+    with pytest.raises(Fault):
+        sandbox.write(process.address("main"), b"\0")
