@@ -85,11 +85,11 @@ def test_a_wait_that_a_timer_will_end_has_a_timeout(timer):
             assert not report.threads[hang.tids["worker"]].waits.timed  # a mutex outlasts any handler
 
 
-def variant(tmp_path, name, old, new):
+def variant(tmp_path, name, old, new, setting="O2"):
     text = (HEALTHY / name).read_text()
     assert old in text
     (tmp_path / name).write_text(text.replace(old, new).replace("../stage.h", str(SAMPLES / "stage.h")))
-    return hanging(tmp_path / name, cache=tmp_path)
+    return hanging(tmp_path / name, setting, cache=tmp_path)
 
 
 def test_with_no_timer_the_same_semaphore_is_a_deadlock(tmp_path):
@@ -116,6 +116,12 @@ def test_a_handler_alone_does_not_excuse_a_deadlock_over_files(instead, tmp_path
 @pytest.mark.parametrize("instead", ["", "signal(SIGSEGV, on_term);"], ids=["no handler", "a crash handler"])
 def test_with_no_handler_for_sigterm_the_same_daemon_is_suspected(instead, tmp_path):
     with variant(tmp_path, "idle_until_sigterm.c", "signal(SIGTERM, on_term);", instead) as hang:
+        assert [report.verdict for report in live_and_dumped(hang)] == ["suspected"] * 2
+
+
+@pytest.mark.parametrize("setting", ["O0", "O2", "stripped"])
+def test_a_handler_that_only_sets_a_flag_does_not_excuse_a_lost_wake_up(setting, tmp_path):
+    with variant(tmp_path, "condition_signalled_by_handler.c", "pthread_cond_signal(&asked);", "", setting) as hang:
         assert [report.verdict for report in live_and_dumped(hang)] == ["suspected"] * 2
 
 

@@ -90,6 +90,16 @@ class Handlers:
 
         return handler_effects(code, main, SIGALRM)
 
+    def may_wake(self, number: int) -> bool:
+        """False if this signal's handler is seen to set a flag and no more, which wakes nobody from a condition."""
+        main = self._program.main
+        code = self._inspector.code if main and not self.interpreter else None
+        if not main or not code:
+            return True
+        from gdbdl.machine.handlers import only_sets_flags
+
+        return not only_sets_flags(code, main, number)
+
     def blocked_by(self, tid: int) -> frozenset[int]:
         return in_mask(self._snapshot.ask(BLOCKED_SIGNALS, tid) or 0)
 

@@ -101,7 +101,9 @@ def _signalled(
         # Daemons signal condition variables from handlers too. One whose main thread waits there is taken to be idle.
         is_anybodys = is_idle and wait.lock not in held and not locks[wait.lock].keepers
         if not sender and is_anybodys and (tid == main or handlers.interpreter):
-            sender = _caught(handlers, _SHUTDOWN)
+            sleeps_on = locks[wait.lock].traits.with_mutex  # after a handler; a bare futex returns, to look at the flag
+            waking = (n for n in _SHUTDOWN if n in handlers.known and (not sleeps_on or handlers.may_wake(n)))
+            sender = _caught(handlers, tuple(waking))
         if sender:
             yield tid, wait._replace(outside=sender)
 

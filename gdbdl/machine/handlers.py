@@ -42,17 +42,26 @@ def installations(code: Code, module: Module, number: int) -> Iterator[range]:
 def handler_effects(code: Code, module: Module, number: int) -> HandlerEffects:
     """What this signal's handlers do in their own bodies."""
     leaves, releases = False, set[int]()
+    for body in _handlers(code, module, number):
+        names = _called(code, body)
+        actions = {code.effects[name].action for name in names if name in code.effects}
+        leaves = leaves or any(map(_LEAVES.fullmatch, names))
+        releases.update(_references(code, body) if "release" in actions and "acquire" not in actions else ())
+    return HandlerEffects(leaves, frozenset(releases))
+
+
+def only_sets_flags(code: Code, module: Module, number: int) -> bool:
+    """Whether this signal's handlers are found, and each runs straight to its return without a call."""
+    blocks = [code.block(body.start) for body in _handlers(code, module, number)]
+    return bool(blocks) and all(block and block[-1].ops[-1:] == (ir.Exit(returns=True),) for block in blocks)
+
+
+def _handlers(code: Code, module: Module, number: int) -> Iterator[range]:
     for span in installations(code, module, number):
         for address in _references(code, span):
             function = code.program.function_at(address)
-            if not function or function.start != address:
-                continue
-            body = range(address, min(function.end, address + _MAX_HANDLER))
-            names = _called(code, body)
-            actions = {code.effects[name].action for name in names if name in code.effects}
-            leaves = leaves or any(map(_LEAVES.fullmatch, names))
-            releases.update(_references(code, body) if "release" in actions and "acquire" not in actions else ())
-    return HandlerEffects(leaves, frozenset(releases))
+            if function and function.start == address:
+                yield range(address, min(function.end, address + _MAX_HANDLER))
 
 
 def _references(code: Code, span: range) -> list[int]:
