@@ -4,6 +4,7 @@
  * the tenth changes one. It prints the seconds that the operations took, and fails on any answer but success.
  * One thread and no LDAP library, so that the processors are left to the server. */
 #define _GNU_SOURCE
+#include "clock.h"
 #include <err.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -11,7 +12,6 @@
 #include <sys/epoll.h>
 #include <sys/socket.h>
 #include <sys/un.h>
-#include <time.h>
 #include <unistd.h>
 
 #define SUFFIX "dc=example,dc=org"
@@ -120,12 +120,6 @@ static int receive(struct client *client) {
         return 1;
     }
     return 0;
-}
-
-static double now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec + time.tv_nsec / 1e9;
 }
 
 int main(int argc, char **argv) {

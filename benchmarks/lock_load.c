@@ -3,11 +3,11 @@
  * For each number on its input, the threads share that many rounds, and it prints the seconds that they took.
  * With STEPS 0 a round is a bare lock and unlock of the thread's own mutex. Otherwise it is STEPS of arithmetic and
  * then two locks, nested: the thread's own and the next of 1,024 that all threads share. */
+#include "clock.h"
 #include <pthread.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <time.h>
 #include <unistd.h>
 
 #define SHARED 1024
@@ -43,12 +43,6 @@ static void *work(void *number) {
         pthread_barrier_wait(&turn);
     }
     return NULL;
-}
-
-static double now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec + time.tv_nsec / 1e9;
 }
 
 int main(int argc, char **argv) {

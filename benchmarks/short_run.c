@@ -2,11 +2,11 @@
  *
  * The threads start, share ROUNDS rounds and exit. A round is STEPS of arithmetic, and then a read lock and a mutex of
  * one of 4,096 shards. It prints the seconds from the first start to the last join. */
+#include "clock.h"
 #include <pthread.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <time.h>
 
 #define SHARDS 4096
 
@@ -26,12 +26,6 @@ static void *work(void *number) {
         pthread_rwlock_unlock(&shards[index].table);
     }
     return NULL;
-}
-
-static double now(void) {
-    struct timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    return time.tv_sec + time.tv_nsec / 1e9;
 }
 
 int main(int argc, char **argv) {
