@@ -122,3 +122,11 @@ def test_running_out_of_time_leaves_a_holder_unknown(monkeypatch):
         report = examine(open_program(LiveSnapshot(hang.pid), Options()), Options()).report
     assert not any(hold.certainty == "proven" for thread in report.threads.values() for hold in thread.holds)
     assert any("The search for holders stopped" in note for note in report.notes)
+
+
+@pytest.mark.parametrize("setting", ["O1", "O2", "clang"])
+def test_a_bool_in_a_register_outweighs_a_global_that_has_changed(setting):
+    source = ROOT / "tests/programs/chosen_by_flag.c"
+    with hanging(source, setting) as hang:
+        (hold,) = thread_named(hang, diagnose(hang), "writer")["holds"]
+    assert source.read_text().splitlines()[hold["at"]["line"] - 1].endswith("// to write")

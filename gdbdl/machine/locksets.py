@@ -14,7 +14,7 @@ from gdbdl.machine.paths import FRAME_STEPS, Arrival, Explorer, Goal
 from gdbdl.machine.results import ARGUMENTS, LockSet, Open
 from gdbdl.machine.state import Acquisition, State, merge
 from gdbdl.machine.summaries import Summaries
-from gdbdl.machine.terms import Term, Value, evaluate, learn, weight
+from gdbdl.machine.terms import Term, Value, evaluate, learn, learn_low_bits, weight
 from gdbdl.model import Mode
 from gdbdl.primitives.record import Effect
 from gdbdl.records import NamedTuple
@@ -252,6 +252,7 @@ class _Walk:
             expected = evaluate(value, real)
             if expected is None:
                 learn(real, value, number)
+                learn_low_bits(real, value, number)
             misfit += expected not in (None, number)
         misfit += sum(evaluate(term, real) not in (None, number) for term, number in assumed.items())
         state.known = {**assumed, **real}

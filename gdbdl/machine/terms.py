@@ -223,6 +223,14 @@ def learn(known: MutableMapping[Term, int], value: Value, number: int) -> None:
             learn(known, base, number - offset & other)
 
 
+def learn_low_bits(known: MutableMapping[Term, int], value: Value, number: int) -> None:
+    """The same for its narrower forms: a bool is kept in 32 bits, and tested as a byte or a bit."""
+    if isinstance(value, Term) and value.op in ("and", "load"):
+        for bits in (1, 0xFF, 0xFFFF, 0xFFFFFFFF):
+            if isinstance(low := _masked(value, bits), Term):
+                known.setdefault(low, number & bits)
+
+
 def loads_in(value: Value) -> list[Term]:
     """The outermost loads that a value is made from."""
     if isinstance(value, int) or value.op in LEAVES:
