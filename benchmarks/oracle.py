@@ -113,6 +113,10 @@ def examine_program(name, start, options):
         for moment in range(options.moments):
             time.sleep(chance.uniform(0.005, 0.05))
             with stopped(pid):
+                if ended := os.waitid(os.P_PID, pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
+                    how = "status" if ended.si_code == os.CLD_EXITED else "signal"
+                    print(f"{name} ended with {how} {ended.si_status}, after {moment} moments", flush=True)
+                    break
                 truth = analyse(pid, ledger=True)
                 if not any(thread.holds for thread in truth.threads.values()):
                     continue
