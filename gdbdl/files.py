@@ -49,3 +49,10 @@ def resolve_in_root(root: str, path: str) -> str | None:
                 done.clear()
             pending += target.split("/")[::-1]
     return os.path.join(root, *done)
+
+
+def copy_range(source: int, copy: int, start: int, size: int) -> None:
+    """To the same offset in the other file, as far as the source goes."""
+    end = os.lseek(copy, start, os.SEEK_SET) + size
+    while start < end and (sent := os.sendfile(copy, source, start, end - start)):
+        start += sent

@@ -28,11 +28,25 @@ def find_debug_file(stripped: ElfFile, path: str, folders: Sequence[str]) -> Deb
     return DebugFile(None, mismatched)
 
 
-def _candidates(stripped: ElfFile, path: str, folder: str) -> Iterator[str]:
-    """The two places where GDB looks, and then the folder itself, where people put such files."""
+def has_debug_file(stripped: ElfFile, path: str, folders: Sequence[str]) -> bool:
+    """Whether anything lies where GDB would look for the debug info of the object at `path`."""
+    places = [each for folder in folders for each in _by_build_id(stripped, folder)]
+    if stripped.debuglink:
+        home = os.path.dirname(path)
+        parents = (home, f"{home}/.debug", *(folder + home for folder in folders))
+        places += [f"{parent}/{stripped.debuglink[0]}" for parent in parents]
+    return any(map(os.path.exists, places))
+
+
+def _by_build_id(stripped: ElfFile, folder: str) -> Iterator[str]:
     if stripped.build_id:
         identity = stripped.build_id.hex()
         yield os.path.join(folder, ".build-id", identity[:2], f"{identity[2:]}.debug")
+
+
+def _candidates(stripped: ElfFile, path: str, folder: str) -> Iterator[str]:
+    """The two places where GDB looks, and then the folder itself, where people put such files."""
+    yield from _by_build_id(stripped, folder)
     parent, name = os.path.split(path)
     names = [stripped.debuglink[0]] if stripped.debuglink else []
     for each in dict.fromkeys([*names, f"{name}.debug", name]):

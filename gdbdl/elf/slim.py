@@ -14,6 +14,7 @@ from itertools import compress
 
 from gdbdl.elf import string_at
 from gdbdl.elf.file import ElfFile
+from gdbdl.files import copy_range
 from gdbdl.records import NamedTuple
 
 _WORTH_IT = 1 << 20  # bytes of symbols and units: what GDB reads in some 30 ms
@@ -124,7 +125,7 @@ def _write(file: ElfFile, copy: int, index: bytes) -> None:
         end = start + os.pwrite(copy, data, start)
         return section._replace(offset=start, size=len(data))
 
-    _copy(source, copy, 0, header.phoff + _SEGMENT_SIZE * header.phnum)
+    copy_range(source, copy, 0, header.phoff + _SEGMENT_SIZE * header.phnum)
     for number, (section, title) in enumerate(zip(sections, titles)):
         if title == ".symtab":
             entries = _variables(file, [n for n, each in enumerate(titles) if each in (".data", ".bss")])
@@ -133,7 +134,7 @@ def _write(file: ElfFile, copy: int, index: bytes) -> None:
         elif number == header.shstrndx:
             sections[number] = append(section, names + _INDEX_NAME)
         elif section.type == _SHT_NOTE or title.startswith(_KEPT):
-            _copy(source, copy, section.offset, section.size)
+            copy_range(source, copy, section.offset, section.size)
         elif number:  # as in a file of separate debug info
             sections[number] = section._replace(type=_SHT_NOBITS)
     if index:
@@ -150,9 +151,3 @@ def _variables(file: ElfFile, homes: list[int]) -> list[bytes]:
     is_kept = map(homes.__contains__, whole.cast("H")[_ST_SHNDX // 2 :: _SYMBOL_SIZE // 2])
     starts = compress(range(0, len(whole), _SYMBOL_SIZE), is_kept)
     return [table[start : start + _SYMBOL_SIZE] for start in (0, *starts)]
-
-
-def _copy(source: int, copy: int, start: int, size: int) -> None:
-    end = os.lseek(copy, start, os.SEEK_SET) + size
-    while start < end and (sent := os.sendfile(copy, source, start, end - start)):
-        start += sent

@@ -5,9 +5,7 @@ GDB would take longer to start than the whole diagnosis, and could add only the 
 
 from __future__ import annotations
 
-import os
 import re
-from collections.abc import Iterator, Sequence
 
 from gdbdl.elf.file import ElfFile
 
@@ -18,20 +16,6 @@ _RUST_HASH = re.compile(r"h[0-9a-f]{16}")
 
 def has_debug_info(file: ElfFile) -> bool:
     return ".debug_info" in file.sections or ".zdebug_info" in file.sections
-
-
-def has_debug_file(file: ElfFile, path: str, folders: Sequence[str]) -> bool:
-    """Whether anything lies where GDB would look for the debug info of the object at `path`."""
-    return any(map(os.path.exists, _debug_paths(file, path, folders)))
-
-
-def _debug_paths(file: ElfFile, path: str, folders: Sequence[str]) -> Iterator[str]:
-    if file.build_id:
-        identity = file.build_id.hex()
-        yield from (f"{folder}/.build-id/{identity[:2]}/{identity[2:]}.debug" for folder in folders)
-    if file.debuglink:
-        home = os.path.dirname(path)
-        yield from (f"{each}/{file.debuglink[0]}" for each in (home, f"{home}/.debug", *(f + home for f in folders)))
 
 
 def plain_name(symbol: str) -> str | None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING
 
+from gdbdl.elf.debug_files import has_debug_file
+from gdbdl.files import copy_range
 from gdbdl.symbols import bare
 from gdbdl.symbols.gdb_process import Gdb
 
@@ -39,7 +41,7 @@ class ObjectFiles:
                 bare.has_debug_info(file)
                 or self.gdb.options.debuginfod
                 or module.debug_descriptor is not None
-                or bare.has_debug_file(file, os.path.realpath(path_of(descriptor)), self._debug_dirs)
+                or has_debug_file(file, os.path.realpath(path_of(descriptor)), self._debug_dirs)
             )
         return self._has_debug_info[module]
 
@@ -60,9 +62,8 @@ class ObjectFiles:
         resolved, status = os.path.realpath(path_of(descriptor)), os.fstat(descriptor)
         if not os.path.exists(resolved) or os.path.samestat(os.stat(resolved), status):
             return descriptor
-        copy, done = self.scratch(), 0
-        while done < status.st_size and (sent := os.sendfile(copy, descriptor, done, status.st_size - done)):
-            done += sent
+        copy = self.scratch()
+        copy_range(descriptor, copy, 0, status.st_size)
         return copy
 
     def scratch(self) -> int:

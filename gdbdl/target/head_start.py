@@ -1,4 +1,4 @@
-"""Have a child read the waits of thousands of threads while the command is still loading. Each takes about 60 ms."""
+"""Have a child read the waits of thousands of threads while the command is loading. Both jobs take about 60 ms."""
 
 from __future__ import annotations
 
