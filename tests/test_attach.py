@@ -4,6 +4,7 @@ import json
 import os
 import random
 import signal
+import sys
 import time
 from contextlib import contextmanager
 
@@ -237,6 +238,26 @@ def test_ending_gdbdl_leaves_the_process_running_with_all_its_signals(flags, num
         assert is_unharmed(storm)
         interrupt_attach(storm.pid, flags, number, random.Random(number).uniform(0.1, 0.8))
         assert is_unharmed(storm)
+
+
+INTERRUPTED_IN_CALLBACK = """
+import ctypes, signal, sys
+from gdbdl.cli import main
+
+def diagnose(options):
+    ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGINT))()
+    while True:
+        pass
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main._diagnose, sys.argv = diagnose, ["gdbdl", "core"]
+main.main()
+"""
+
+
+def test_an_interrupt_that_lands_in_a_callback_from_c_is_not_lost():
+    done = harness.run([sys.executable, "-c", INTERRUPTED_IN_CALLBACK])
+    assert (done.returncode, done.stderr) == (130, "gdbdl: interrupted\n")
 
 
 @pytest.mark.parametrize("flags", [[], ["--stop"]], ids=["attach", "stop"])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import _thread
 import argparse
 import gc
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -188,8 +190,17 @@ def execute(argv: Sequence[str]) -> int:
         return 2
 
 
+def _keep_interrupt(lost: sys.UnraisableHookArgs) -> None:
+    """Python drops a Ctrl-C that lands in a finaliser, or as C calls back. A thread sends it again, once past this."""
+    if lost.exc_type is KeyboardInterrupt:
+        _thread.start_new_thread(os.kill, (os.getpid(), signal.SIGINT))
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main() -> NoReturn:
     quick_imports.install()
+    sys.unraisablehook = _keep_interrupt
     # A pipe must not take the place of a standard stream that was closed.
     while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
         pass
