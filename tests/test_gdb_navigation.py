@@ -14,7 +14,10 @@ NESTED = ROOT / "tests/programs/nested_holds.c"
 
 @pytest.fixture(scope="module", params=["O0", "O2"])
 def nested(request):
-    with hanging(NESTED, request.param) as hang, prompt("-ex", "set may-call-functions off", "-p", hang.pid) as ask:
+    with (
+        hanging(NESTED, request.param, ["slow"]) as hang,
+        prompt("-ex", "set may-call-functions off", "-p", hang.pid) as ask,
+    ):
         yield ask
 
 

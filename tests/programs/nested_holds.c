@@ -46,7 +46,7 @@ static void ticker(void *arg) {
         if (count % 4 == 2) pthread_mutex_lock(&clock_lock);
         tick(count);
         if (count % 4 == 2) pthread_mutex_unlock(&clock_lock);
-        usleep(50000);
+        usleep(arg ? 3600000000u : 50000);  // with an argument, GDB never finds it between two naps
     }
 }
 
@@ -54,6 +54,6 @@ int main(int argc, char **argv) {
     stage(argc, argv);
     pthread_mutex_lock(&disk);
     start("import", import, calloc(1, sizeof(struct table)));
-    start("tick", ticker, NULL);
+    start("tick", ticker, argv[1]);
     return ready();
 }
